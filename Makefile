@@ -1,0 +1,47 @@
+# Needs Python 3.11 or later and make. Everything else is installed into .uv and .venv.
+PYTHON ?= python3
+UV := .uv/bin/uv
+RUN := $(UV) run --frozen --all-extras
+
+.PHONY: setup demo test lab export outputs book bench clean
+
+$(UV):
+	$(PYTHON) -m venv .uv
+	.uv/bin/python -m pip install --quiet uv
+
+setup: $(UV)
+	$(UV) sync --frozen --all-extras --all-groups
+
+demo: $(UV)
+	$(UV) run --frozen --extra data python tools/demo.py
+
+test: $(UV)
+	$(UV) lock --check
+	$(RUN) --group test ruff check .
+	$(RUN) --group test ruff format --check .
+	$(RUN) --group test mypy
+	$(RUN) --group test pytest -n auto --dist worksteal
+
+lab: $(UV)
+	$(RUN) --group test --group lab jupyter lab index.ipynb
+
+# numba does not notice a change to a kernel that another module's kernel calls, so its caches go too.
+export: $(UV)
+	$(RUN) --group test nbdev-export
+	find spca_nb -name '*.nb[ic]' -delete
+	$(RUN) --group test python -m tools.readme
+
+# Runs the notebooks at full size and stores their outputs. NOTEBOOKS picks some.
+outputs: $(UV)
+	SPCA_NB_SIZE=full $(RUN) --group test python -m tools.notebooks $(NOTEBOOKS)
+
+book: $(UV)
+	$(RUN) --group test --group book python -m tools.book
+
+# DATA is a folder of reference data sets, and ONLY picks benchmarks by name. Both are optional.
+# The two OpenBLAS settings would hold NumPy and the peers to an older processor's code.
+bench: $(UV)
+	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(RUN) --group bench python -m benchmarks $(if $(DATA),--data $(DATA)) $(ONLY)
+
+clean:
+	rm -rf .uv .venv build dist
