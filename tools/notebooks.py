@@ -24,6 +24,7 @@ def execute(path: Path) -> NotebookNode:
     client = NotebookClient(
         notebook,
         timeout=3600,
+        extra_arguments=["--log-level=ERROR", "--HistoryManager.hist_file=:memory:"],
         record_timing=False,
         coalesce_streams=True,
         resources={"metadata": {"path": str(path.parent)}},
