@@ -16,7 +16,7 @@ import numpy as np
 from .core.arrays import Indices, largest
 from .core.budget import Budget, Interrupted
 from .core.checks import check_choice, check_count, check_number, check_support
-from .core.component import Candidate, Component, VariancePath, to_component
+from .core.component import PROOF_TOLERANCE, Candidate, Component, VariancePath, relative_gap, to_component
 from .core.covariance import Covariance, as_covariance
 from .core.spectral_bounds import cheap_bounds
 from .methods import METHODS, find_method
@@ -39,10 +39,12 @@ def _stand_in(cov: Covariance, k: int, found: dict[int, Candidate]) -> Indices:
 
 def _finish(cov: Covariance, sizes: Sequence[int], found: dict[int, Candidate]) -> list[Component]:
     """A component of each size, under the lowest bound known."""
+    chosen = [found.get(k) or Candidate(_stand_in(cov.normalised(), k, found)) for k in sizes]
+    if all(one.eigenpair and relative_gap(one.eigenpair[0], one.upper_bound) <= PROOF_TOLERANCE for one in chosen):
+        return [to_component(cov, one) for one in chosen]
     bounds = cheap_bounds(cov.normalised(), max(sizes))
     for k, candidate in found.items():
         bounds[:k] = np.minimum(bounds[:k], candidate.upper_bound)  # v_k grows with k
-    chosen = [found.get(k) or Candidate(_stand_in(cov.normalised(), k, found)) for k in sizes]
     return [to_component(cov, one._replace(upper_bound=bounds[len(one.support) - 1])) for one in chosen]
 
 # %% ../nbs/50_solver.ipynb #51265521
