@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['DENSE_LIMIT', 'Columns', 'powers_of_two', 'divisors', 'DenseColumns', 'is_sparse', 'Covariance', 'as_covariance']
 
-# %% ../../nbs/core/13_covariance.ipynb #0fb553a0
+# %% ../../nbs/core/13_covariance.ipynb #af25ca6d
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from .arrays import Floats, Indices, power_of_two
-from .checks import check_count, check_table, describe_column, find_asymmetry
+from .checks import check_count, check_table, column_names, describe_column, find_asymmetry
 from .storage import EVERYTHING, DenseMatrix, Selection, Storage, WideData
 
 DENSE_LIMIT = 10_000  # the largest order that `Covariance.dense` forms: 800 MB
@@ -73,13 +73,21 @@ class DenseColumns(Columns):
             return WideData(self.vectors)
         return DenseMatrix(self.vectors @ self.vectors.T, from_data=True)
 
-# %% ../../nbs/core/13_covariance.ipynb #c2f582c7
+# %% ../../nbs/core/13_covariance.ipynb #4d79b492
 def is_sparse(table: Any) -> bool:
     """Whether this is a SciPy sparse matrix or array."""
     return "scipy.sparse" in sys.modules and bool(sys.modules["scipy.sparse"].issparse(table))
 
 
+def _is_dask(table: Any) -> bool:
+    return hasattr(table, "__dask_graph__") and hasattr(table, "to_delayed")
+
+
 def _read_columns(X: Any, center: bool) -> tuple[Columns, list[str] | None]:
+    if _is_dask(X):
+        from spca_nb.core.cluster import read_dask
+
+        return read_dask(X, center), column_names(X)
     if is_sparse(X):
         from spca_nb.core.sparse import SparseColumns, check_sparse
 
@@ -129,10 +137,10 @@ def _whole(matrix: Any, what: str) -> Any:
         )
     return matrix.toarray()
 
-# %% ../../nbs/core/13_covariance.ipynb #b3fd079d
+# %% ../../nbs/core/13_covariance.ipynb #0fb061ca
 @dataclass(frozen=True, eq=False, repr=False)
 class Covariance:
-    """A symmetric matrix A with named variables. Build one with `from_data` or `from_matrix`.
+    """A symmetric matrix A with named variables. Build one with `from_data`, `from_chunks` or `from_matrix`.
 
     Attributes
     ----------
@@ -157,13 +165,26 @@ class Covariance:
 
         Parameters
         ----------
-        X : array, DataFrame or SciPy sparse matrix, n × p. It is never changed, never made dense, and never expanded
-            to p × p when p > n.
+        X : n × p array, DataFrame, SciPy sparse matrix, or Dask array or DataFrame. It is never changed, never made
+            dense, and never expanded to p × p when p > n.
         center : subtract each column's mean.
         scale : divide each column by its standard deviation, which gives correlations. Constant columns stay 0.
         names : the variables' names, in place of a DataFrame's own.
         """
         return cls._from_columns(*_read_columns(X, center), scale, names)
+
+    @classmethod
+    def from_chunks(
+        cls, chunks: Iterable[Any], center: bool = True, scale: bool = False, names: Iterable[Any] | None = None
+    ) -> "Covariance":
+        """What `from_data` gives, for a table whose rows arrive in pieces.
+
+        `chunks` yields arrays, DataFrames or sparse matrices with the same columns, and is read once. Dense chunks
+        need memory for a few p × p matrices, or for the rows if there are fewer than p. Sparse ones are stacked.
+        """
+        from spca_nb.core.chunks import read_chunks
+
+        return cls._from_columns(*read_chunks(chunks, center), scale, names)
 
     @classmethod
     def _from_columns(
@@ -269,12 +290,16 @@ class Covariance:
         samples = "" if self.n_samples is None else f" from {self.n_samples:,} samples"
         return f"<Covariance of {self.p:,} variables{samples}>"
 
-# %% ../../nbs/core/13_covariance.ipynb #d9111a2a
+# %% ../../nbs/core/13_covariance.ipynb #d0e3ff3e
 def as_covariance(cov: Any) -> Covariance:
     """`cov` as a `Covariance`: a symmetric table is a matrix, and one that is not square is data."""
     if isinstance(cov, Covariance):
         return cov
-    if is_sparse(cov) and cov.shape != cov.shape[:1] * 2:
+    if _is_dask(cov):
+        from spca_nb.core.cluster import compute_if_square
+
+        cov = compute_if_square(cov)
+    if _is_dask(cov) or (is_sparse(cov) and cov.shape != cov.shape[:1] * 2):
         return Covariance.from_data(cov)
     values, names = check_table(_whole(cov, "cov"), "cov")
     if values.shape[0] != values.shape[1]:
