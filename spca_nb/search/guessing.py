@@ -15,7 +15,7 @@ from ..core.incumbent import Incumbent, evaluate
 from ..core.schur import swap_scores
 from .peeling import Pool
 
-# %% ../../nbs/search/35_guessing.ipynb #3fef9f80
+# %% ../../nbs/search/35_guessing.ipynb #2d679a96
 class Seeds:
     """Supports made of one well-connected variable and its strongest neighbours, for sizes up to `max_k`."""
 
@@ -35,8 +35,10 @@ class Seeds:
         return np.array([self._orders[centre][:k] for centre in centres])
 
     def best(self, k: int) -> Indices:
-        """The best of a few seeds of size k."""
-        supports = self.supports(k, 8 if k <= 50 else 2)
+        """The best of a few seeds of size k, or the first if comparing them would be slow."""
+        if k > 50:
+            return np.asarray(self.supports(k, 1)[0])
+        supports = self.supports(k, 8)
         variables, places = np.unique(supports, return_inverse=True)
         places = places.reshape(supports.shape)
         blocks = self.cov.block(variables)[places[:, :, None], places[:, None, :]]

@@ -32,12 +32,12 @@ def _excess(matrix: Floats, i: int, weights: Floats, cut: float, cap: float) -> 
         total += int(np.float64(term + _ROUNDER).view(np.int64)) - _ROUNDER_BITS
     return (total + above) / scale, above
 
-# %% ../../nbs/search/32_pruning.ipynb #2a08ec97
+# %% ../../nbs/search/32_pruning.ipynb #944755c0
 @kernel
 def top_sum(matrix: Floats, i: int, weights: Floats, count: int, cuts: Floats, cap: float, slack: float) -> float:
     """A bound on the sum of the `count` largest |matrix[i]| · weights, or else a number of at least `cap`.
 
-    It is within about a relative `slack` of the sum. cuts[i] is the starting cut, and is updated.
+    It stops when another pass promises less than a relative `slack`. cuts[i] is the starting cut, and is updated.
     """
     cut, best = cuts[i], math.inf
     many = few = -1  # how many entries are above the lower and the upper cut, once those are known
@@ -59,7 +59,8 @@ def top_sum(matrix: Floats, i: int, weights: Floats, count: int, cuts: Floats, c
         elif above == 0:
             cut = 0.85 * cut if attempt < 3 else 0.0
         else:
-            step = 3 * (excess / above) * (above - count) / (above + count)
+            creeping = attempt >= 3 and above > count  # small steps would never pass a tie
+            step = (excess / above) * (1.0 if creeping else 3 * (above - count) / (above + count))
             cut = cut + step if cut + step > 0 else 0.0
             if step * (above - count) <= 2 * slack * best:
                 break
