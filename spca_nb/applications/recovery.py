@@ -70,7 +70,7 @@ class IsometryConstant(Printable):
     def _table(self) -> Table:
         return Table("Restricted isometry constant", ["constant", "at least", "at most"], [self._row()])
 
-# %% ../../nbs/applications/61_recovery.ipynb #cf3f7e1b
+# %% ../../nbs/applications/61_recovery.ipynb #edffdc0c
 def _gram(F: Floats) -> Covariance:
     """FᵀF, which stays a product if F is wide."""
     directions, lengths = unit_columns(F)
@@ -104,7 +104,7 @@ def isometry_constant(F: Any, k: int, method: str = "auto", time_limit: float | 
         if shrink.variance + offset > lower:
             lower, support = shrink.variance + offset, shrink.support
         upper = max(upper, shrink.upper_bound + offset)
-    rounding = 4 * EPSILON * (len(matrix) + k) * max(stretch.upper_bound, 1.0)
+    rounding = 4 * EPSILON * (len(matrix) + 64 * k) * max(stretch.upper_bound, 1.0)
     return IsometryConstant(k, max(lower - rounding, 0.0), upper + rounding, support)
 
 # %% ../../nbs/applications/61_recovery.ipynb #afc5061f

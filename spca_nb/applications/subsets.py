@@ -6,7 +6,7 @@
 __all__ = ['CERTIFICATE_LIMIT', 'MOST_PAIRED', 'PERFECT', 'STEPWISE', 'DEFAULT_WORK', 'certified_residual', 'Subset',
            'check_response', 'subset_selection']
 
-# %% ../../nbs/applications/60_subsets.ipynb #4a5aad29
+# %% ../../nbs/applications/60_subsets.ipynb #629fd64d
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .stepwise import DEPENDENT, Regression, backward, forward, lasso, unit_columns
+from .stepwise import Regression, backward, forward, lasso, unit_columns
 from ..core.arrays import EPSILON, Floats, Indices
 from ..core.budget import Budget, Interrupted
 from ..core.checks import check_choice, check_count, check_number, check_table
@@ -71,8 +71,8 @@ def _child_bounds(left: Regression, wanted: int) -> tuple[Regression, Floats]:
     left = Regression(triangle[:, -2::-1], triangle[:, -1])
     return left, np.maximum(bounds[:-1], _pair_bounds(left)) if wanted == 2 and count <= MOST_PAIRED else bounds[:-1]
 
-# %% ../../nbs/applications/60_subsets.ipynb #ab5deb8a
-PERFECT = DEPENDENT**2  # a residual that is only rounding
+# %% ../../nbs/applications/60_subsets.ipynb #9c658572
+PERFECT = 1e-20  # the share of ‖y‖² below which a residual counts as rounding
 
 
 class _Node(NamedTuple):
@@ -233,7 +233,7 @@ def _prepare(X: Floats, y: Floats) -> tuple[Regression, Floats, float]:
         table = _triangle(table)
     return Regression(table[:, :-1], table[:, -1]), lengths[:-1], float(lengths[-1])
 
-# %% ../../nbs/applications/60_subsets.ipynb #3dec7e63
+# %% ../../nbs/applications/60_subsets.ipynb #e6dd3112
 DEFAULT_WORK = 4e9  # a few seconds
 
 
@@ -257,16 +257,16 @@ def _lower_bound(search: _Search) -> float:
         )  # the last row of the triangle is out of every column's reach
     if bound < search.target:
         bound = max(bound, certified_residual(problem, search.support))
-    return min(bound, search.residual)
+    return bound
 
-# %% ../../nbs/applications/60_subsets.ipynb #8683a265
+# %% ../../nbs/applications/60_subsets.ipynb #87cf4296
 def subset_selection(X: Any, y: Any, k: int, method: str = "auto", time_limit: float | None = None) -> Subset:
     """The k columns of X that predict y best by least squares, with a bound on how well any k can.
 
     Parameters
     ----------
     X : array or DataFrame, n × p. Columns may be collinear, and p may exceed n. A column that others span to a
-        relative 1e-12 counts as adding nothing to them.
+        relative 1e-12 counts as adding nothing to them. Columns that cancel to many digits can leave a small gap.
     y : n numbers. No intercept is fitted: centre X and y first to have one.
     k : the number of columns, from 1 to p.
     method : "auto" searches within a budget of a few seconds' work, and else reports the gap. "exhaustive" is the same
@@ -284,11 +284,13 @@ def subset_selection(X: Any, y: Any, k: int, method: str = "auto", time_limit: f
 
     def result(search: _Search, bound: float) -> Subset:
         support, coefficients = np.sort(search.support), np.zeros(p)
-        coefficients[support] = problem.fit(support)[0] * length / lengths[support]
+        weights, residual = problem.fit(support)
+        coefficients[support] = weights * length / lengths[support]
+        # Rounding a column moves the fit in proportion to its weight, which is huge if columns nearly cancel.
+        bound -= 4 * EPSILON * float(np.abs(weights).sum()) * math.sqrt(residual)
         names = [labels[j] if labels else f"x{j}" for j in support]
-        return Subset(
-            support, names, coefficients, *(length**2 * share for share in (search.residual, bound, problem.residual))
-        )
+        shares = residual, min(max(bound, 0.0), residual), problem.residual
+        return Subset(support, names, coefficients, *(length**2 * share for share in shares))
 
     with _budget(method, time_limit, p, k) as budget:
         search = _Search(problem, STEPWISE.get(method, forward)(problem, k, budget), budget)

@@ -100,7 +100,7 @@ def climb(root: Root, rho: float, tol: float, start: Mixture | None = None) -> I
         else:
             streak, step = 0, step / 2
 
-# %% ../../nbs/relax/47_l0.ipynb #b3a035c8
+# %% ../../nbs/relax/47_l0.ipynb #d8b2e415
 def _round(root: Root, mixture: Mixture, rho: float, draws: int) -> Floats:
     """Unit loadings on the variables that pay at the best of some random directions."""
     vectors, longest = root.vectors, int(root.squares.argmax())
@@ -112,7 +112,8 @@ def _round(root: Root, mixture: Mixture, rho: float, draws: int) -> Floats:
         scores[scores**2 <= rho] = 0.0
         directions = vectors.T @ scores
     winner = scores[:, np.maximum(scores**2 - rho, 0.0).sum(axis=0).argmax()]
-    return fix_sign(winner / np.linalg.norm(winner)) if winner.any() else np.eye(1, len(vectors), longest)[0]
+    loadings = fix_sign(winner) if winner.any() else np.eye(1, len(vectors), longest)[0]
+    return np.asarray(loadings / np.linalg.norm(loadings))
 
 # %% ../../nbs/relax/47_l0.ipynb #cb7d0cd6
 @dataclass(frozen=True, eq=False, repr=False)
