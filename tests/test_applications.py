@@ -49,7 +49,9 @@ def test_every_method_brackets_the_best_subset(name, X):
                 assert len(set(found.support)) == k
                 assert not np.delete(found.coefficients, found.support).any()
                 assert found.lower_bound - slack <= truth <= found.residual + slack
-                assert np.sum((y - X @ found.coefficients) ** 2) == pytest.approx(found.residual, abs=10 * slack)
+                assert np.sum((y - X @ found.coefficients) ** 2) == pytest.approx(
+                    found.residual, rel=provable, abs=slack
+                )
                 assert found.gap <= provable or method not in ("auto", "exhaustive")
                 assert not found.optimal or found.residual <= truth + slack
 
