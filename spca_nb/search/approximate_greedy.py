@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['approx_greedy']
 
-# %% ../../nbs/search/23_approximate_greedy.ipynb #be8d2d07
+# %% ../../nbs/search/23_approximate_greedy.ipynb #d784dd41
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -14,7 +14,7 @@ from ..core.budget import Budget
 from ..core.checks import check_count
 from ..core.component import Candidate
 from ..core.covariance import Covariance
-from ..core.secular import EQUAL_VALUES
+from ..core.interlacing import EQUAL_VALUES
 from .ties import ranked, top_pair
 
 # %% ../../nbs/search/23_approximate_greedy.ipynb #3d898ab1

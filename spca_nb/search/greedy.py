@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MOST_BACKWARD_WORK', 'check_backward_work', 'backward', 'forward', 'gspca']
 
-# %% ../../nbs/search/22_greedy.ipynb #3a2049a4
+# %% ../../nbs/search/22_greedy.ipynb #9765b1ee
 import math
 from collections.abc import Iterator, Sequence
 
@@ -15,8 +15,9 @@ from ..core.arrays import Floats, Indices
 from ..core.budget import Budget
 from ..core.component import Candidate
 from ..core.covariance import Covariance
+from ..core.interlacing import EQUAL_VALUES
 from ..core.kernel import kernel
-from ..core.secular import EQUAL_VALUES, best_addition, best_removal
+from ..core.secular import best_addition, best_removal
 from ..core.storage import WideData
 from .ties import TIE, ranked, top_pair
 
