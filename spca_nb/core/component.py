@@ -93,7 +93,7 @@ def fix_sign(vector: Floats) -> Floats:
     sizes[tied] = peak
     return np.copysign(sizes, vector if vector[tied.argmax()] > 0 else -vector) + 0.0
 
-# %% ../../nbs/core/14_component.ipynb #cd31f471
+# %% ../../nbs/core/14_component.ipynb #2d3b052e
 class Candidate(NamedTuple):
     """A method's proposal: distinct variables, in any order, and what else it knows.
 
@@ -111,6 +111,9 @@ def to_component(cov: Covariance, candidate: Candidate) -> Component:
     value, vector = candidate.eigenpair or cov.normalised().top_eigenpair(candidate.support)
     order = np.argsort(candidate.support)
     support = candidate.support[order]
+    # Rounding can leave a bound just below the value. Anything more, or a NaN, must not pass for a proof.
+    if not candidate.upper_bound >= value - 1e-9 * max(abs(value), 1.0):
+        raise ArithmeticError(f"A bug in spca_nb: the bound {candidate.upper_bound} is below a variance of {value}.")
     variance, upper_bound = float(cov.unit * value), float(cov.unit * max(value, candidate.upper_bound))
     return Component(support, cov.names_of(support.tolist()), fix_sign(vector[order]), variance, upper_bound, cov.p)
 

@@ -19,7 +19,7 @@ from .guessing import Seeds, polish, power_step, step_work
 from .large_cores import find_better
 from .peeling import peel
 
-# %% ../../nbs/search/36_ascent.ipynb #580b7c19
+# %% ../../nbs/search/36_ascent.ipynb #f339167b
 class Ledger:
     """The best support and the lowest bound known for each size up to `max_k`."""
 
@@ -43,6 +43,8 @@ class Ledger:
 
     def tighten(self, k: int, bound: float) -> None:
         """Record a bound on v_k, and what it implies for the other sizes."""
+        if not np.isfinite(bound):
+            return
         growth = np.maximum(np.arange(len(self.bounds)) - k, 0) / max(k - 1, 1)
         implied = bound + growth * (1 + 1e-12) * (bound - self._least_variance)
         np.minimum(self.bounds, implied, out=self.bounds, where=(k > 1) | (growth == 0))
