@@ -1,0 +1,204 @@
+"""Several components: published figures, proofs given the earlier ones, and every way of stopping."""
+
+import tracemalloc
+from itertools import combinations
+
+import numpy as np
+import pytest
+import scipy.sparse
+from scipy.linalg import null_space
+
+import spca_nb as sp
+from spca_nb import deflation as module
+from spca_nb.deflation import DEFLATIONS, decompose, deflated_variance, explained_variance
+from spca_nb.testing import awkward_data, awkward_matrices, true_optimum
+
+PROPS = sp.datasets.pitprops()
+every_deflation = pytest.mark.parametrize("deflation", DEFLATIONS)
+
+
+def percent(ratios):
+    return round(100 * ratios.sum(), 1)
+
+
+def test_pit_props_gives_the_published_figures():
+    hotelling = decompose(PROPS, [5, 2, 2, 1, 1, 1], deflation="hotelling")
+    assert percent(hotelling.deflated_variance_ratio) == 75.9
+    assert percent(hotelling.explained_variance_ratio) == 67.2
+    assert percent(decompose(PROPS, [5, 2, 2, 1, 1, 1]).explained_variance_ratio) == 70.8
+    assert percent(decompose(PROPS, [7, 4, 4, 1, 1, 1]).explained_variance_ratio) == 75.5
+
+
+def test_six_orthogonal_components_hold_79_percent_of_pit_props():
+    parts = decompose(PROPS, 4, 6, deflation="orthogonal")
+    assert np.trace(parts.loadings @ PROPS.dense() @ parts.loadings.T) / 13 >= 0.79
+    assert abs(parts.loadings @ parts.loadings.T - np.eye(6)).max() < 1e-10
+    assert all(part.optimal and part.k == 4 for part in parts)
+
+
+def optimum_after(A, earlier, k, deflation):
+    """The best variance that k variables can have after the `earlier` loadings, by enumeration."""
+    if deflation == "orthogonal" and len(earlier):
+        spaces = ((S, null_space(earlier[:, S], rcond=1e-11)) for S in combinations(range(len(A)), k))
+        return max(np.linalg.eigvalsh(N.T @ A[np.ix_(S, S)] @ N)[-1] for S, N in spaces if N.size)
+    for x in () if deflation == "disjoint" else earlier:
+        y, away = A @ x, np.eye(len(A)) - np.outer(x, x)
+        if deflation == "schur":
+            A = A - np.outer(y, y / (x @ y))
+        elif deflation == "hotelling":
+            A = A - (x @ y) * np.outer(x, x)
+        elif deflation == "projection":
+            A = away @ A @ away
+    return true_optimum(A, k)
+
+
+def awkward_problems(p, seed):
+    yield from ((name, sp.Covariance.from_matrix(A)) for name, A in awkward_matrices(p, seed))
+    yield from ((f"{name} data", sp.Covariance.from_data(X)) for name, X in awkward_data(p, seed))
+
+
+@every_deflation
+@pytest.mark.parametrize("method", ["auto", "threshold"])
+def test_each_bound_holds_given_the_earlier_components(deflation, method):
+    sizes = [3, 2, 3] if deflation == "disjoint" else [5, 4, 3, 2]
+    for name, cov in awkward_problems(8, seed=1):
+        A, unused = cov.dense(), np.arange(8)
+        parts = decompose(cov, sizes, deflation=deflation, method=method)
+        assert len(parts) > 0 or name == "negative definite"
+        assert (len(parts) < len(sizes)) == (parts.stop_reason is not None)
+        slack = 1e-13 * abs(A).max()
+        for j, part in enumerate(parts):
+            truth = optimum_after(A[np.ix_(unused, unused)], parts.loadings[:j], sizes[j], deflation)
+            assert part.variance - slack <= truth * (1 + 1e-10), name
+            assert truth * (1 - 1e-10) <= part.upper_bound + slack, name
+            assert part.k == sizes[j] and part.names == cov.names_of(part.support)
+            assert np.isclose(np.linalg.norm(part.loadings), 1)
+            assert part.optimal or method != "auto" or deflation == "orthogonal", name
+            if deflation == "disjoint":
+                assert set(part.support) <= set(unused)
+                unused = np.setdiff1d(unused, part.support)
+        if deflation in ("orthogonal", "disjoint"):
+            assert np.allclose(parts.loadings @ parts.loadings.T, np.eye(len(parts)), rtol=0, atol=1e-10), name
+
+
+def factor_counts(n, p, seed):
+    rng = np.random.default_rng(seed)
+    rates = np.full((n, p), 0.05)
+    for block, rate in enumerate([8, 5, 3]):
+        rates[:, 5 * block : 5 * block + 5] += rate * (rng.random((n, 1)) < 0.3)
+    return rng.poisson(rates).astype(float)
+
+
+@every_deflation
+def test_matrix_wide_and_sparse_input_agree(deflation):
+    X = factor_counts(60, 450, seed=0)
+    inputs = [np.cov(X, rowvar=False), X, scipy.sparse.csr_array(X)]
+    expected, *others = (decompose(cov, [4, 3, 4], deflation=deflation) for cov in inputs)
+    for parts in others:
+        assert np.allclose(parts.loadings, expected.loadings, atol=1e-8)
+        assert np.allclose(parts.explained_variance, expected.explained_variance)
+        assert all(part.optimal for part in parts)
+
+
+@every_deflation
+def test_wide_data_never_becomes_a_matrix(deflation):
+    X = factor_counts(30, 5000, seed=1)
+    decompose(X[:, :500], 3, 2, deflation=deflation)  # so that compiling is not measured
+    tracemalloc.start()
+    parts = decompose(X, 3, 2, deflation=deflation)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert len(parts) == 2 and peak < 8 * 5000**2 / 5
+
+
+@pytest.mark.parametrize("deflation", DEFLATIONS[:-1])
+@pytest.mark.parametrize("unit", [1e-100, 1.0, 1e100])
+def test_it_stops_when_the_variance_is_used_up(deflation, unit):
+    rng = np.random.default_rng(2)
+    for n in (6, 40):
+        X = unit * rng.standard_normal((n, 3)) @ rng.standard_normal((3, 9))
+        parts = decompose(X, 9, 20, deflation=deflation)
+        assert len(parts) == 3 and parts.stop_reason in repr(parts)
+        assert np.isclose(parts.explained_variance_ratio.sum(), 1)
+
+
+def test_small_variables_are_not_mistaken_for_rounding_error():
+    X = np.random.default_rng(3).standard_normal((50, 3)) * [1e3, 1.0, 1e-3]
+    assert [part.names for part in decompose(X, 1, 5)] == [["x0"], ["x1"], ["x2"]]
+
+
+@every_deflation
+def test_it_stops_at_the_noise_level(deflation):
+    A = 0.05 * np.eye(12)
+    A[:3, :3] += 2.0
+    A[3:6, 3:6] += 1.0
+    parts = decompose(A, 3, deflation=deflation, noise_level=0.1)
+    assert [part.support.tolist() for part in parts] == [[0, 1, 2], [3, 4, 5]]
+    assert "noise level" in parts.stop_reason
+    nothing = decompose(A, 3, deflation=deflation, noise_level=5.0)
+    assert nothing.loadings.shape == (0, 12) and "0 components" in repr(nothing)
+
+
+def test_the_noise_level_looks_off_the_diagonal():
+    assert len(decompose(np.array([[0.0, 1.0], [1.0, 0.0]]), [2], noise_level=0.5)) == 1
+
+
+@every_deflation
+def test_variance_is_never_counted_twice(deflation):
+    X = np.random.default_rng(4).standard_normal((30, 4))
+    parts = decompose(np.hstack([X, X]), 2, 4, deflation=deflation)
+    scores = np.hstack([X, X]) @ parts.loadings.T
+    unshared = np.linalg.qr(scores - scores.mean(axis=0))[1].diagonal() ** 2 / 29
+    assert np.allclose(parts.explained_variance, unshared)
+    assert parts.explained_variance_ratio.sum() <= 1 + 1e-12
+
+
+def test_any_loadings_can_be_measured():
+    parts = decompose(PROPS, [5, 3, 3], deflation="hotelling")
+    assert np.allclose(deflated_variance(PROPS, -3 * parts.loadings), [part.variance for part in parts])
+    repeated = np.vstack([parts.loadings[0], np.zeros(13), parts.loadings[0]])
+    assert np.allclose(explained_variance(PROPS, repeated), [parts[0].variance, 0, 0])
+    with pytest.raises(ValueError, match="a row of 13 numbers"):
+        explained_variance(PROPS, parts.loadings.T)
+
+
+@every_deflation
+def test_no_time_still_gives_components_and_valid_bounds(deflation):
+    parts = decompose(PROPS, 3, 3, deflation=deflation, time_limit=0)
+    assert [part.k for part in parts] == [3, 3, 3]
+    assert parts[0].upper_bound >= true_optimum(PROPS.dense(), 3)
+
+
+def test_ctrl_c_keeps_the_components_so_far(monkeypatch):
+    def interrupt_the_second(cov, k, *arguments):
+        part = sp.solve(cov, k, *arguments)
+        if k == 2:
+            raise sp.Interrupted(part)
+        return part
+
+    expected = decompose(PROPS, [5, 2], deflation="disjoint")
+    monkeypatch.setattr(module, "solve", interrupt_the_second)
+    with pytest.raises(sp.Interrupted) as caught:
+        decompose(PROPS, [5, 2, 3], deflation="disjoint")
+    assert np.array_equal(caught.value.result.loadings, expected.loadings)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "error", "message"),
+    [
+        ({"k": []}, ValueError, "k is empty"),
+        ({"k": [3, 14]}, ValueError, r"k\[1\] must be an integer from 1 to 13"),
+        ({"k": 2.5}, TypeError, "k must be an integer"),
+        ({"k": "3"}, TypeError, "k must be an integer"),
+        ({"k": [3, 3], "n_components": 3}, ValueError, "n_components is 3"),
+        ({"k": 3, "n_components": 0}, ValueError, "n_components must be"),
+        ({"k": 4, "n_components": 4, "deflation": "disjoint"}, ValueError, "need 16 variables"),
+        ({"k": 3, "deflation": "qr"}, ValueError, "deflation must be one of schur"),
+        ({"k": 3, "method": "best"}, ValueError, "method must be one of"),
+        ({"k": 3, "noise_level": -1}, ValueError, "noise_level must be"),
+        ({"k": 3, "time_limit": "1"}, TypeError, "time_limit must be"),
+    ],
+)
+def test_bad_arguments_are_named(arguments, error, message):
+    with pytest.raises(error, match=message):
+        decompose(PROPS, **arguments)

@@ -1,0 +1,123 @@
+"""The three ways to choose k."""
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+from threadpoolctl import threadpool_limits
+
+import spca_nb as sp
+from spca_nb.selection import choose_k, smallest_k, stability
+from spca_nb.testing import awkward_matrices, true_optima
+
+
+def planted(n, p, k, seed):
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((n, p))
+    X[:, :k] += rng.standard_normal((n, 1)) * rng.choice([-1, 1], k)
+    return X
+
+
+@pytest.mark.parametrize(
+    ("n", "p", "k", "scale"), [(200, 50, 5, False), (100, 300, 10, False), (150, 60, 12, True)], ids=str
+)
+def test_choose_k_lands_near_the_planted_k(n, p, k, scale):
+    chosen = [choose_k(planted(n, p, k, seed), 20, scale=scale).k for seed in range(5)]
+    assert np.median(chosen) == k and max(abs(np.array(chosen) - k)) <= 2
+
+
+def test_held_out_rows_take_no_part_in_the_fit():
+    X = planted(9, 6, 3, seed=0) + 50
+    expected = []
+    for row in range(9):
+        rest = np.delete(X, row, axis=0)
+        standardised = (X[row] - rest.mean(axis=0)) / rest.std(axis=0, ddof=1)
+        expected.append([(standardised @ part.loadings) ** 2 for part in sp.path(np.corrcoef(rest.T))])
+    assert np.allclose(choose_k(X, scale=True, method="auto").variances, np.mean(expected, axis=0))
+
+
+def test_it_says_when_the_curve_still_rises():
+    X = planted(100, 20, 10, seed=0)
+    assert "still rises at k = 4" in repr(choose_k(X, 4))
+    assert "still rises" not in repr(choose_k(X, 18))
+
+
+@pytest.mark.parametrize("unit", [1e-100, 1e100])
+def test_the_units_change_nothing(unit):
+    X = planted(60, 20, 4, seed=1)
+    assert np.allclose(choose_k(X * unit, 8).standard_errors / unit**2, choose_k(X, 8).standard_errors)
+
+
+@pytest.mark.parametrize("method", [None, "exact"])
+def test_smallest_k_agrees_with_enumeration(method):
+    for name, A in awkward_matrices(7, seed=0):
+        optima = true_optima(A)
+        for share in (0.31, 0.77, 0.96) if optima[-1] > 0 else ():
+            part = smallest_k(A, share, method=method)
+            assert part.optimal and part.k == 1 + np.argmax(optima >= share * optima[-1]), name
+
+
+def test_the_whole_share_takes_only_the_variables_that_matter():
+    assert smallest_k(sp.datasets.pitprops(), 1.0).k == 13
+    assert smallest_k(np.pad(np.ones((3, 3)), 4), 1.0).names == ["x4", "x5", "x6"]
+
+
+def test_stability_separates_planted_variables_from_noise():
+    frame = pd.DataFrame(planted(200, 40, 5, seed=2)).add_prefix("gene ").assign(constant=1.0)
+    stable = stability(frame, 8, resamples=30)
+    assert stable.frequencies[:5].min() == 1 > stable.frequencies[5:].max()
+    assert np.isclose(stable.frequencies.sum(), 8) and "gene 0" in repr(stable)
+
+
+def answers(X, **options):
+    return np.append(choose_k(X, 6, folds=3, **options).variances, stability(X, 6, resamples=5, **options).frequencies)
+
+
+def test_the_seed_alone_decides():
+    X = planted(40, 60, 4, seed=3)
+    with threadpool_limits(1):
+        expected = answers(X)
+    with threadpool_limits(4):
+        assert np.allclose(answers(X), expected)
+    assert not np.allclose(answers(X, seed=1), expected)
+
+
+@pytest.mark.parametrize("scale", [False, True])
+def test_sparse_input_equals_dense(scale):
+    X = np.maximum(planted(60, 80, 4, seed=4) - 0.5, 0)
+    assert np.allclose(answers(scipy.sparse.coo_matrix(X), scale=scale), answers(X, scale=scale))
+
+
+def test_folds_and_resamples_run_on_a_dask_cluster():
+    distributed = pytest.importorskip("distributed")
+    X = planted(40, 60, 4, seed=5)
+    cluster = distributed.LocalCluster(n_workers=2, threads_per_worker=1, processes=False, dashboard_address=None)
+    with cluster, distributed.Client(cluster):
+        with joblib.parallel_config(backend="dask"):
+            found = answers(X)
+        assert sum(worker.state.executed_count for worker in cluster.workers.values()) >= 2
+    assert np.allclose(found, answers(X))
+
+
+X = planted(20, 6, 3, seed=6)
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "message"),
+    [
+        (lambda: choose_k(sp.datasets.pitprops()), TypeError, "no samples to resample"),
+        (lambda: choose_k(X[:3]), ValueError, "at least 4"),
+        (lambda: choose_k(X, 7), ValueError, "max_k must be an integer from 1 to 6"),
+        (lambda: choose_k(X, folds=1), ValueError, "folds must be at least 2"),
+        (lambda: choose_k(X, method="best"), ValueError, "method must be one of"),
+        (lambda: choose_k(np.where(np.arange(20)[:, None] == 17, np.nan, X)), ValueError, "row 17, column 0"),
+        (lambda: stability(X, 0), ValueError, "k must be"),
+        (lambda: stability(X, 2, resamples=0), ValueError, "resamples must be"),
+        (lambda: smallest_k(X, 90), ValueError, "pass 0.9"),
+        (lambda: smallest_k(-np.eye(3)), ValueError, "no positive eigenvalue"),
+    ],
+)
+def test_bad_arguments_are_named(call, error, message):
+    with pytest.raises(error, match=message):
+        call()
