@@ -48,10 +48,11 @@ def test_every_method_brackets_the_best_subset(name, X):
                 found = subset_selection(X, y, k, method)
                 assert len(set(found.support)) == k
                 assert not np.delete(found.coefficients, found.support).any()
-                assert found.lower_bound - slack <= truth <= found.residual + slack
+                assert found.lower_bound <= truth + slack
                 assert np.sum((y - X @ found.coefficients) ** 2) == pytest.approx(
                     found.residual, rel=provable, abs=slack
                 )
+                assert found.residual >= truth * (1 - provable) - 1e-12 * (y @ y)
                 assert found.gap <= provable or method not in ("auto", "exhaustive")
                 assert not found.optimal or found.residual <= truth + slack
 

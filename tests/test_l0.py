@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import spca_nb as sp
+from spca_nb.core.budget import Budget
 from spca_nb.relax.l0 import l0_relaxation
 from spca_nb.relax.l0_path import l0_bounds, rank_one_bounds
 from spca_nb.relax.rank_one import rank_one_certificate
@@ -39,13 +40,14 @@ def test_agrees_with_the_semidefinite_program(seed, shape):
     assert [result.value, result.upper_bound] == pytest.approx([psi, psi], rel=2e-5)
 
 
+@pytest.mark.filterwarnings("ignore:l0_relaxation did not converge")
 @pytest.mark.parametrize("cov", AWKWARD)
 def test_relaxation_bounds_hold_however_early_it_stops(cov):
     optima, scale = true_optima(cov.dense()), np.abs(cov.dense()).max()
-    for rho in scale * np.array([1e-9, 0.03, 0.3, 0.9, 1.5, 1e9]):
+    for rho in scale * np.array([0, 1e-9, 0.03, 0.3, 0.9, 1.5, 1e9]):
         phi = max((optima - rho * SIZES).max(), 0)
         for steps in [1, 3, 2000]:
-            result = l0_relaxation(cov, rho, max_iterations=steps)
+            result = l0_relaxation(cov, rho, max_iter=steps)
             assert result.iterations <= steps
             assert brackets(result.rounded_value, phi, result.upper_bound)
             assert result.value <= result.upper_bound
@@ -53,8 +55,20 @@ def test_relaxation_bounds_hold_however_early_it_stops(cov):
         assert result.converged
 
 
-def test_says_when_it_did_not_converge():
-    result = l0_relaxation(sp.datasets.pitprops(), 0.4, max_iterations=2)
+def test_ctrl_c_keeps_a_valid_bound(monkeypatch):
+    def spend(budget):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Budget, "spend", spend)
+    with pytest.raises(sp.Interrupted) as stop:
+        l0_relaxation(sp.datasets.pitprops(), 0.4)
+    assert stop.value.result.value < 1.510825 < stop.value.result.upper_bound
+
+
+@pytest.mark.parametrize("limit", [{"max_iter": 2}, {"time_limit": 0}])
+def test_says_when_it_did_not_converge(limit):
+    with pytest.warns(RuntimeWarning, match="did not converge"):
+        result = l0_relaxation(sp.datasets.pitprops(), 0.4, **limit)
     assert not result.converged
     assert "NOT converged" in repr(result)
 
@@ -99,10 +113,10 @@ def test_wide_data_past_the_dense_limit():
 @pytest.mark.parametrize(
     ("call", "error", "message"),
     [
-        (lambda cov: l0_relaxation(cov, 0), ValueError, "rho"),
+        (lambda cov: l0_relaxation(cov, -1), ValueError, "rho"),
         (lambda cov: l0_relaxation(cov, "1"), TypeError, "rho"),
         (lambda cov: l0_relaxation(cov, 0.1, tol=np.nan), ValueError, "tol"),
-        (lambda cov: l0_relaxation(cov, 0.1, max_iterations=0), ValueError, "max_iterations"),
+        (lambda cov: l0_relaxation(cov, 0.1, max_iter=0), ValueError, "max_iter"),
         (lambda cov: rank_one_certificate(cov, [1, 1]), ValueError, "more than once"),
         (lambda cov: rank_one_bounds(cov, []), ValueError, "supports is empty"),
         (lambda cov: rank_one_bounds(cov, [1, 2]), TypeError, "supports"),

@@ -5,13 +5,16 @@
 # %% auto #0
 __all__ = ['DEPENDENT', 'Regression', 'unit_columns', 'forward', 'backward', 'lasso']
 
-# %% ../../nbs/applications/59_stepwise.ipynb #73da5df6
+# %% ../../nbs/applications/59_stepwise.ipynb #e62a244c
 from typing import NamedTuple
 
 import numpy as np
 
 from ..core.arrays import Floats, Indices
 from ..core.budget import Budget
+from ..core.covariance import Covariance
+from ..core.storage import WideData
+from ..relax.lasso_path import ElasticNet
 
 # %% ../../nbs/applications/59_stepwise.ipynb #a2c9658e
 DEPENDENT = 1e-12  # the share of its length below which a column counts as spanned by the others
@@ -75,7 +78,7 @@ def unit_columns(table: Floats) -> tuple[Floats, Floats]:
     lengths = np.maximum(np.linalg.norm(scaled, axis=0), 1.0)
     return scaled / lengths, peaks * lengths
 
-# %% ../../nbs/applications/59_stepwise.ipynb #5ffc528a
+# %% ../../nbs/applications/59_stepwise.ipynb #8b43cb2d
 def _extend(problem: Regression, start: Indices, k: int, budget: Budget) -> tuple[Indices, int]:
     """`start` and the best further columns up to k, and how many of them come before the first dependent one."""
     chosen, left = start.tolist(), problem.given(start)
@@ -89,7 +92,7 @@ def _extend(problem: Regression, start: Indices, k: int, budget: Budget) -> tupl
         chosen.append(int(gains.argmax()))
         left = left.sweep(left.columns[:, chosen[-1]])
         budget.spend()
-    return np.array(chosen), k
+    return np.array(chosen, dtype=np.int64), k
 
 
 def forward(problem: Regression, k: int, budget: Budget) -> Indices:
@@ -112,26 +115,10 @@ def backward(problem: Regression, k: int, budget: Budget) -> Indices:
         budget.spend()
     return kept
 
-# %% ../../nbs/applications/59_stepwise.ipynb #74441d57
+# %% ../../nbs/applications/59_stepwise.ipynb #32f7741f
 def lasso(problem: Regression, k: int, budget: Budget) -> Indices:
-    """The first k columns that are active together on the lasso path. If it ends sooner, forward selection goes on."""
-    columns, pull = problem.columns, problem.response @ problem.columns
-    active, weights, level = np.array([np.abs(pull).argmax()]), np.zeros(1), float(np.abs(pull).max())
-    for _ in range(20 * k):  # ties can make the path cycle
-        if len(active) == k or level <= DEPENDENT:
-            break
-        basis, triangle = np.linalg.qr(columns[:, active])
-        heading = np.linalg.solve(triangle.T, np.sign(pull[active]))
-        velocity, overlaps = np.linalg.solve(triangle, heading), basis.T @ columns
-        fall, is_new = heading @ overlaps, np.linalg.norm(columns - basis @ overlaps, axis=0) > 1e-7
-        with np.errstate(divide="ignore", invalid="ignore"):
-            times = [np.where(is_new & (s * fall < 1), (level - s * pull) / (1 - s * fall), np.inf) for s in (1, -1)]
-            joins, leaves = np.minimum(*times), np.where(weights * velocity < 0, -weights / velocity, np.inf)
-        step = min(joins.min(), leaves.min(), level)
-        weights, pull, level = weights + step * velocity, pull - step * fall, level - step
-        if step == leaves.min():
-            active, weights = np.delete(active, leaves.argmin()), np.delete(weights, leaves.argmin())
-        elif level > DEPENDENT:
-            active, weights = np.append(active, joins.argmin()), np.append(weights, 0.0)
-        budget.spend()
-    return _extend(problem, active, k, budget)[0]
+    """The independent columns among the first k of the lasso path. Forward selection makes up any that are missing."""
+    path = ElasticNet(Covariance(WideData(problem.columns.T)), shift=0.0, ridge=1e-9, penalty=0.0, most=k)
+    path.coefficients(problem.fit(np.arange(problem.columns.shape[1]))[0], budget)
+    order, rank = _extend(problem.keep(path.support), np.arange(0), len(path.support), budget)
+    return _extend(problem, path.support[order[:rank]], k, budget)[0]

@@ -6,7 +6,7 @@
 __all__ = ['CERTIFICATE_LIMIT', 'MOST_PAIRED', 'PERFECT', 'STEPWISE', 'DEFAULT_WORK', 'certified_residual', 'Subset',
            'check_response', 'subset_selection']
 
-# %% ../../nbs/applications/60_subsets.ipynb #629fd64d
+# %% ../../nbs/applications/60_subsets.ipynb #4e545934
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -17,12 +17,13 @@ import numpy as np
 from .stepwise import Regression, backward, forward, lasso, unit_columns
 from ..core.arrays import EPSILON, Floats, Indices
 from ..core.budget import Budget, Interrupted
-from ..core.checks import check_choice, check_count, check_number, check_table
+from ..core.checks import check_choice, check_count, check_table
 from ..core.component import PROOF_TOLERANCE, describe_gap, relative_gap
 from ..core.covariance import Covariance
 from ..core.display import Printable, Table
 from ..core.incumbent import MARGIN
 from ..core.spectral_bounds import cheap_bounds
+from ..relax.l0 import seconds_allowed
 from ..relax.rank_one import rank_one_certificate
 
 # %% ../../nbs/applications/60_subsets.ipynb #c8aa5409
@@ -233,13 +234,13 @@ def _prepare(X: Floats, y: Floats) -> tuple[Regression, Floats, float]:
         table = _triangle(table)
     return Regression(table[:, :-1], table[:, -1]), lengths[:-1], float(lengths[-1])
 
-# %% ../../nbs/applications/60_subsets.ipynb #e6dd3112
+# %% ../../nbs/applications/60_subsets.ipynb #7d053048
 DEFAULT_WORK = 4e9  # a few seconds
 
 
 def _budget(method: str, time_limit: float | None, p: int, k: int) -> Budget:
     if time_limit is not None:
-        return Budget(seconds=max(check_number(time_limit, "time_limit", allow_zero=True), 1e-9))
+        return Budget(seconds=seconds_allowed(time_limit))
     if method == "exhaustive" and math.comb(p, k) > 1e12:
         raise ValueError(
             f"method='exhaustive' may never finish: {p:,} choose {k} is more than 10^12 subsets. "

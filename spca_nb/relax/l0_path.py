@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MOST_PRICES', 'MOST_STEPS', 'rank_one_bounds', 'relaxation_bounds', 'l0_bounds']
 
-# %% ../../nbs/relax/48_l0_path.ipynb #6b5140c0
+# %% ../../nbs/relax/48_l0_path.ipynb #4a540c2a
 import math
 from collections.abc import Iterable, Iterator
 from itertools import islice
@@ -18,7 +18,7 @@ from ..core.budget import Budget
 from ..core.checks import check_count, check_number, check_support
 from ..core.component import Component
 from ..core.covariance import Covariance, as_covariance
-from .l0 import Mixture, climb
+from .l0 import Mixture, climb, seconds_allowed
 from .rank_one import Line, rank_one_line, square_root
 
 # %% ../../nbs/relax/48_l0_path.ipynb #f63f2c1b
@@ -89,7 +89,7 @@ def relaxation_bounds(cov: Covariance, sizes: Indices, tol: float) -> Iterator[t
         solved[rho] = mixture
         points.append((mixture.size, mixture.value + rho * mixture.size))
 
-# %% ../../nbs/relax/48_l0_path.ipynb #ec78e410
+# %% ../../nbs/relax/48_l0_path.ipynb #00c44e87
 def l0_bounds(cov: Any, max_k: int, tol: float = 1e-3, time_limit: float | None = None) -> Floats:
     """Upper bounds on the variance of k = 1, …, `max_k` variables, from the l0 relaxation at well-chosen prices.
 
@@ -102,8 +102,7 @@ def l0_bounds(cov: Any, max_k: int, tol: float = 1e-3, time_limit: float | None 
     """
     cov, tol = as_covariance(cov), check_number(tol, "tol")
     sizes = np.arange(1, check_count(max_k, "max_k", cov.p) + 1)
-    seconds = math.inf if time_limit is None else check_number(time_limit, "time_limit", allow_zero=True)
-    with Budget(seconds=max(seconds, 1e-9)) as budget:
+    with Budget(seconds=seconds_allowed(time_limit)) as budget:
         for bounds, work in relaxation_bounds(cov.normalised(), sizes, tol):
             budget.status = f"l0 bound for k = {max_k}: {cov.unit * bounds[-1]:.5g}"
             budget.spend(work)
