@@ -23,7 +23,7 @@ Notify = Callable[[str], None]
 MOST_BYTES = 200_000_000  # of text, or of a workbook once it is unpacked
 MOST_CELLS = 20_000_000
 
-# %% ../../nbs/data/66_cells.ipynb #ac8c0f6b
+# %% ../../nbs/data/66_cells.ipynb #70551c03
 class Row(NamedTuple):
     """A row that is not blank, and its number as a spreadsheet shows it."""
 
@@ -35,8 +35,8 @@ def check_size(amount: int, most: int, unit: str) -> None:
     """Refuse a file that is past a limit."""
     if amount > most:
         raise ValueError(
-            f"The file holds more than {most:,} {unit}, which is the limit. Larger tables go in a .npy file (up to 2 GB), "
-            "or through Covariance.from_chunks in Python."
+            f"The file holds more than {most:,} {unit}, which is the limit. Larger tables go in a .npy file "
+            "(up to 2 GB), or through Covariance.from_chunks in Python."
         )
 
 # %% ../../nbs/data/66_cells.ipynb #8203db4b
@@ -79,7 +79,7 @@ def decode(data: bytes, encoding: str | None, notify: Notify) -> str:
     notify("The text is not UTF-8, so it was read as cp1252. If names look wrong, give --encoding.")
     return text.translate(_WESTERN)
 
-# %% ../../nbs/data/66_cells.ipynb #e4a6ae63
+# %% ../../nbs/data/66_cells.ipynb #aa68774b
 def _records(text: str, separator: str) -> Iterator[list[str]]:
     lines = (match[0] for match in re.finditer(r"[^\r\n]*(?:\r*\n|\r)|[^\r\n]+", text))
     if separator == " ":
@@ -87,24 +87,21 @@ def _records(text: str, separator: str) -> Iterator[list[str]]:
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
-def _yield_of_numbers(sample: str, separator: str) -> int:
-    counts = (sum(is_number(cell.strip()) for cell in record[:500]) for record in _records(sample, separator))
-    return sum(count for count in itertools.islice(counts, 200) if count > 1)
+def _splits_into_numbers(line: str, separator: str) -> bool:
+    return sum(is_number(part.strip(' \t"')) for part in line.split(separator)) > 1
 
 
 def find_separator(text: str) -> str:
-    """The separator that splits the start of `text` into the most numbers."""
-    lines = itertools.islice(re.finditer(r"[^\r\n]+", text), 200)
-    sample = "\n".join(line[0][:4000].replace('"', "" if len(line[0]) > 600 else '"') for line in lines)
-    yields = {separator: _yield_of_numbers(sample, separator) for separator in "\t;,|"}
-    if any(yields.values()):
-        return max(yields, key=yields.__getitem__)
-    return " " if _yield_of_numbers(sample, " ") else max(yields, key=sample.count)
+    """The separator that splits the first lines of `text` into numbers."""
+    lines = [line[0][:4000] for line in itertools.islice(re.finditer(r"[^\r\n]+", text), 200)]
+    splits = {separator: sum(_splits_into_numbers(line, separator) for line in lines) for separator in "\t;|, "}
+    if not any(splits.values()):
+        return max("\t;|,", key="".join(lines).count)
+    return next(separator for separator, count in splits.items() if count > max(splits.values()) / 4)
 
-# %% ../../nbs/data/66_cells.ipynb #361b2bdf
+# %% ../../nbs/data/66_cells.ipynb #e51c4d04
 def _swallowed_rows(cell: str, separator: str) -> bool:
-    lines = cell.splitlines()
-    return any(sum(is_number(part.strip()) for part in line.split(separator)) > 1 for line in lines[1:])
+    return any(_splits_into_numbers(line, separator) for line in cell.splitlines()[1:])
 
 
 def split_text(text: str) -> tuple[list[Row], str]:

@@ -74,7 +74,7 @@ def _signs_of_header(grid: Grid, first: int, numeric: Flags) -> int:
     ]
     return sum(map(bool, signs))
 
-# %% ../../nbs/data/67_layout.ipynb #af0c4e68
+# %% ../../nbs/data/67_layout.ipynb #c3fe431a
 def _find_header(grid: Grid) -> tuple[int | None, int]:
     """The position of the header, if there is one, and of the first row after it."""
     numbers = grid.kinds == NUMBER
@@ -87,7 +87,7 @@ def _find_header(grid: Grid) -> tuple[int | None, int]:
 
     def variety(i: int) -> list[int]:
         words = grid.kinds[i] == WORD
-        return [len({grid.text(i, j) for j in np.flatnonzero(among)}) for among in (words & numeric, words)]
+        return [len({grid.text(i, j) for j in np.flatnonzero(among).tolist()}) for among in (words & numeric, words)]
 
     wordy = wide & ((grid.kinds[:, numeric] == WORD).sum(axis=1) > counts)
     if candidates := np.flatnonzero(wordy[:first_full]).tolist():
@@ -111,7 +111,7 @@ def _given_header(grid: Grid, number: int) -> tuple[int | None, int]:
             return i, i + 1
     raise ValueError(f"--header is {number}, but that row is empty or past the end.")
 
-# %% ../../nbs/data/67_layout.ipynb #b76bdf32
+# %% ../../nbs/data/67_layout.ipynb #2d112584
 _TOTAL = re.compile(
     r"((grand|sub) ?)?(totals?|totale|totaal|sum|summe|gesamt|mean|average|median|sd|合计|合計|итого):?", re.I
 )
@@ -124,7 +124,7 @@ def _is_total(grid: Grid, body: list[int]) -> bool:
     columns = np.flatnonzero(grid.kinds[last] == NUMBER)
     if len(body) < 6 or len(columns) < 2:
         return False
-    values = grid.readings[np.ix_(body, columns)]
+    values = grid.readings[np.ix_(np.array(body), columns)]
     is_sum = np.isclose(np.nansum(values[:-1], axis=0), values[-1], rtol=1e-6, atol=0)
     return bool(is_sum.any(axis=1).all() and (np.count_nonzero(np.nan_to_num(values[:-1]), axis=0) > 2).any())
 
@@ -132,7 +132,7 @@ def _is_total(grid: Grid, body: list[int]) -> bool:
 def _data_rows(grid: Grid, start: int, totals: bool, notify: Notify) -> list[int]:
     no_numbers = ~(grid.kinds == NUMBER).any(axis=1)
     words, gaps = (grid.kinds == WORD).sum(axis=1), (grid.kinds == MISSING).sum(axis=1)
-    comments = [i for i in np.flatnonzero(no_numbers) if i >= start and grid.text(i, 0).startswith("# ")]
+    comments = [i for i in range(start, len(grid.rows)) if no_numbers[i] and grid.text(i, 0).startswith("# ")]
     body = sorted(set(range(start, len(grid.rows))) - set(comments))
     if comments:
         notify(f"Set aside {len(comments)} comment row(s), from {grid.quote(comments[0])}.")

@@ -15,11 +15,11 @@ Cell = str | float  # a workbook's numbers arrive as numbers
 MISSING_WORDS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "–", "—", ".", "?"})
 NO_NUMBER = (math.nan, math.nan)
 
-# %% ../../nbs/support/86_numerals.ipynb #18168ee9
+# %% ../../nbs/support/86_numerals.ipynb #37faeafd
 def _digits(decimal: str, thousands: str) -> re.Pattern[str]:
     mark = f"[{thousands} '’]"
     whole = rf"\d*|[1-9]\d{{0,2}}(?:{mark}\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}}"
-    return re.compile(rf"(?=[{decimal}]?\d)({whole})(?:[{decimal}](\d*))?([eE][-+]?\d+)?")
+    return re.compile(rf"(?=[{decimal}]?\d)({whole})(?:[{decimal}](\d+))?([eE][-+]?\d+)?")
 
 
 _WITH_POINT, _WITH_COMMA = _digits(".", ","), _digits(",", ".")
