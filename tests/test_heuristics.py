@@ -4,6 +4,7 @@ from itertools import combinations
 
 import numpy as np
 import pytest
+import scipy.sparse
 
 from spca_nb import Covariance, Interrupted, path, solve
 from spca_nb.core.budget import Budget
@@ -58,6 +59,13 @@ def test_the_same_supports_where_eigenvectors_come_from_lanczos(method):
 
 
 @pytest.mark.parametrize("method", METHODS)
+def test_sparse_data_gives_the_same_supports(method):
+    counts = np.random.default_rng(0).poisson(0.3, (9, 14)).astype(float)
+    sparse = Covariance.from_data(scipy.sparse.csr_array(counts))
+    assert supports(path(sparse, 6, method)) == supports(path(counts, 6, method))
+
+
+@pytest.mark.parametrize("method", METHODS)
 def test_solve_agrees_with_path(method):
     options = {"continuation": False} if method == "pcw" else {}
     separately = [solve(pitprops(), k, method) for k in range(1, 14)]
@@ -81,6 +89,16 @@ def test_forward_chooses_what_a_plain_loop_does_over_a_long_path():
     for found in path(A, 60, "forward"):
         chosen.append(max(set(range(60)) - set(chosen), key=lambda j: top(A, [*chosen, j])))
         assert found.support.tolist() == sorted(chosen)
+
+
+def test_forward_among_thousands_of_variables():
+    X, chosen = np.random.default_rng(0).standard_normal((6, 4000)), []
+    X -= X.mean(axis=0)
+    for found in path(X, 12, "forward"):
+        values = np.linalg.eigvalsh(X[:, chosen] @ X[:, chosen].T + np.einsum("aj,bj->jab", X, X))[:, -1]
+        values[chosen] = 0
+        chosen.append(values.argmax())
+        assert found.support.tolist() == sorted(chosen) and np.isclose(found.variance, values.max() / 5)
 
 
 @pytest.mark.parametrize("order", ["depth_first", "best_first"])

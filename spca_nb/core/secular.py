@@ -35,13 +35,26 @@ def _highest_root(poles: Floats, weights: Floats, slope: float, offsets: Floats,
         record = below
     return winner
 
-# %% ../../nbs/core/18_secular.ipynb #72f0fded
+# %% ../../nbs/core/18_secular.ipynb #54130ff4
+def _contenders(cov: Covariance, support: Indices, poles: Floats, top_vector: Floats) -> Indices:
+    """The variables outside `support` that may be the best to add."""
+    outside = np.delete(np.arange(cov.p), support)
+    pull, variances = cov.combine(support, top_vector)[outside], cov.diagonal[outside]
+    first, second = poles[-1], poles[-min(2, len(poles))]
+    reached = ((first + variances) / 2 + np.hypot((first - variances) / 2, pull)).max()
+    margin = 1e-9 * max(abs(reached), -cov.floor)  # far more than rounding, so that every tied candidate stays
+    t, floor = reached - margin, min(cov.floor, 0.0) - margin
+    if t <= first + margin:
+        return outside
+    dropped = (second - floor) * (variances - floor) / (t - second)
+    return outside[pull**2 / (t - first) + dropped >= t - variances]
+
+# %% ../../nbs/core/18_secular.ipynb #b74261a6
 def best_addition(cov: Covariance, support: Indices) -> int:
     """The variable whose addition raises the top eigenvalue on `support` most. Among equals, the first."""
-    outside = np.delete(np.arange(cov.p), support)
-    rows, variances = cov.rows(support), cov.diagonal[outside]
-    poles, vectors = np.linalg.eigh(rows[:, support])
-    weights = rows.T[outside] @ vectors
+    poles, vectors = np.linalg.eigh(cov.block(support))
+    outside = _contenders(cov, support, poles, vectors[:, -1])
+    weights, variances = cov.block(outside, support) @ vectors, cov.diagonal[outside]
     weights *= weights
     high = max(poles[-1], variances.max()) + np.sqrt(weights.sum(axis=1).max())
     return int(outside[_highest_root(poles, weights, 1.0, variances, poles[-1], high)])
