@@ -27,7 +27,7 @@ HEAD_START = 1.5e8  # what the proof may spend before the other strands begin
 LONG_PASS = 1e11  # multiplications; a longer pass may be cut short, so a guess comes before it
 TINY = 20  # up to this many variables, the smaller sizes are not worth proving first
 
-# %% ../nbs/51_proving.ipynb #d02fd191
+# %% ../nbs/51_proving.ipynb #6626a00c
 def _threshold_dense_pca(ledger: Ledger, k: int) -> Steps[None]:
     """The guess that needs no neighbours, and the best one when k is large."""
     cov = ledger.cov
@@ -58,6 +58,14 @@ def _explore(ledger: Ledger, seeds: Seeds, sizes: Sequence[int]) -> Steps[None]:
                 ledger.offer((yield from polish(cov, rival)))
 
 
+def _restart(ledger: Ledger, seeds: Seeds, sizes: Sequence[int]) -> Steps[None]:
+    """Polish many seeds to the end. On noise, this still finds a percent now and then."""
+    for k in reversed(sizes):
+        for support in () if ledger.settled(k) else seeds.supports(k, 128):
+            yield step_work(ledger.cov, k)
+            ledger.offer((yield from polish(ledger.cov, evaluate(ledger.cov, support))))
+
+
 def _ladder(ledger: Ledger, seeds: Seeds, sizes: Sequence[int]) -> Steps[None]:
     """Prove ever smaller gaps."""
     margin = 4.0
@@ -79,7 +87,7 @@ def _relax(ledger: Ledger, seeds: Seeds, sizes: Sequence[int]) -> Steps[None]:
             yield meter.spent - charged
             charged = meter.spent
 
-# %% ../nbs/51_proving.ipynb #9b5172d0
+# %% ../nbs/51_proving.ipynb #13b759ee
 @dataclass
 class _Strand:
     steps: Steps[None]
@@ -95,6 +103,7 @@ def _take_turns(ledger: Ledger, seeds: Seeds, sizes: Sequence[int]) -> Steps[Non
         _Strand(_explore(ledger, seeds, sizes), 1.0, HEAD_START),
         _Strand(_ladder(ledger, seeds, sizes), 0.4, 2 * HEAD_START),
         _Strand(_relax(ledger, seeds, sizes), 1.0, 3 * HEAD_START),
+        _Strand(_restart(ledger, seeds, sizes), 0.2, 3 * HEAD_START),
     ]
     if p > TINY and 2 * max_k > p:
         strands.append(_Strand(ascend(ledger, seeds, sizes[::-1]), 1.0, 0.0))
