@@ -11,6 +11,8 @@ from scipy.linalg import null_space
 import spca_nb as sp
 from spca_nb import deflation as module
 from spca_nb.deflation import DEFLATIONS, decompose, deflated_variance, explained_variance
+from spca_nb.relax.semidefinite import dspca
+from spca_nb.remainders import hotelling
 from spca_nb.testing import awkward_data, awkward_matrices, true_optimum
 
 PROPS = sp.datasets.pitprops()
@@ -22,11 +24,20 @@ def percent(ratios):
 
 
 def test_pit_props_gives_the_published_figures():
-    hotelling = decompose(PROPS, [5, 2, 2, 1, 1, 1], deflation="hotelling")
-    assert percent(hotelling.deflated_variance_ratio) == 75.9
-    assert percent(hotelling.explained_variance_ratio) == 67.2
+    paper = decompose(PROPS, [5, 2, 2, 1, 1, 1], deflation="hotelling")
+    assert percent(paper.deflated_variance_ratio) == 75.9
+    assert percent(paper.explained_variance_ratio) == 67.2
     assert percent(decompose(PROPS, [5, 2, 2, 1, 1, 1]).explained_variance_ratio) == 70.8
     assert percent(decompose(PROPS, [7, 4, 4, 1, 1, 1]).explained_variance_ratio) == 75.5
+
+
+def test_dspca_on_pit_props_gives_the_published_figure():
+    left, loadings = PROPS, []
+    for k in [5, 2, 2, 1, 1, 1]:
+        loadings.append(dspca(left, k=k, tol=1e-6).loadings)
+        left = hotelling(left, loadings[-1])
+    assert (np.abs(loadings) > 1e-3).sum(axis=1).tolist() == [6, 2, 3, 1, 1, 1]
+    assert percent(deflated_variance(PROPS, loadings) / 13) == 77.3
 
 
 def test_six_orthogonal_components_hold_79_percent_of_pit_props():
