@@ -4,18 +4,30 @@
 
 # %% auto #0
 __all__ = ['METHODS', 'Component', 'Covariance', 'CrossValidation', 'Decomposition', 'Interrupted', 'Stability', 'VariancePath',
-           'certify', 'choose_k', 'datasets', 'decompose', 'deflated_variance', 'explained_variance', 'path', 'plot',
-           'renormalise', 'smallest_k', 'solve', 'stability']
+           'certify', 'choose_k', 'datasets', 'decompose', 'deflated_variance', 'dspca', 'elastic_net',
+           'explained_variance', 'guaranteed_k', 'isometry_constant', 'l0_bounds', 'l0_relaxation', 'l1_decode',
+           'optimality', 'path', 'plot', 'rank_one_certificate', 'recovery_condition', 'renormalise', 'scotlass',
+           'smallest_k', 'solve', 'solve_penalised', 'stability', 'subset_selection']
 
-# %% ../nbs/support/93_package.ipynb #4174be00
+# %% ../nbs/support/93_package.ipynb #2ec61555
 from typing import TYPE_CHECKING, Any
 
 from . import datasets, plot
+from .applications.recovery import isometry_constant, l1_decode, recovery_condition
+from .applications.subsets import subset_selection
 from .core.budget import Interrupted
 from .core.component import Component, VariancePath
 from .core.covariance import Covariance
+from .core.interlacing import guaranteed_k
 from .deflation import Decomposition, decompose, deflated_variance, explained_variance
 from .methods import METHODS
+from .penalty import solve_penalised
+from .relax.l0 import l0_relaxation
+from .relax.l0_path import l0_bounds
+from .relax.l1_methods import elastic_net, scotlass
+from .relax.rank_one import rank_one_certificate
+from .relax.semidefinite import dspca
+from .search.conditions import optimality
 from .selection import CrossValidation, Stability, choose_k, smallest_k, stability
 from .solver import certify, path, renormalise, solve
 
@@ -33,13 +45,26 @@ _all_ = [
     "datasets",
     "decompose",
     "deflated_variance",
+    "dspca",
+    "elastic_net",
     "explained_variance",
+    "guaranteed_k",
+    "isometry_constant",
+    "l0_bounds",
+    "l0_relaxation",
+    "l1_decode",
+    "optimality",
     "path",
     "plot",
+    "rank_one_certificate",
+    "recovery_condition",
     "renormalise",
+    "scotlass",
     "smallest_k",
     "solve",
+    "solve_penalised",
     "stability",
+    "subset_selection",
 ]
 
 # %% ../nbs/support/93_package.ipynb #f308f991

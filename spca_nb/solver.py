@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Answer', 'solve', 'path', 'renormalise', 'certify']
 
-# %% ../nbs/50_solver.ipynb #f6a75da2
+# %% ../nbs/50_solver.ipynb #f57910fc
 import inspect
 import math
 from collections.abc import Callable, Sequence
@@ -15,11 +15,11 @@ import numpy as np
 
 from .core.arrays import Indices, largest
 from .core.budget import Budget, Interrupted
-from .core.checks import check_choice, check_count, check_number, check_support
+from .core.checks import check_count, check_number, check_support
 from .core.component import PROOF_TOLERANCE, Candidate, Component, VariancePath, relative_gap, to_component
 from .core.covariance import Covariance, as_covariance
 from .core.spectral_bounds import cheap_bounds
-from .methods import METHODS, find_method
+from .methods import find_method
 
 Answer = TypeVar("Answer")
 
@@ -47,7 +47,7 @@ def _finish(cov: Covariance, sizes: Sequence[int], found: dict[int, Candidate]) 
         bounds[:k] = np.minimum(bounds[:k], candidate.upper_bound)  # v_k grows with k
     return [to_component(cov, one._replace(upper_bound=bounds[len(one.support) - 1])) for one in chosen]
 
-# %% ../nbs/50_solver.ipynb #51265521
+# %% ../nbs/50_solver.ipynb #dc510f4a
 def _check_options(cov: Covariance, method: str, options: dict[str, Any]) -> dict[str, Any]:
     parameters = inspect.signature(find_method(method)).parameters.values() if options else ()
     known = [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
@@ -68,7 +68,7 @@ def _run(
     present: Callable[[list[Component]], Answer],
 ) -> Answer:
     """Run a method to its end, its time limit or Ctrl-C, and present a component of each size."""
-    propose = find_method(check_choice(method, "method", METHODS))
+    propose = find_method(method)
     options = _check_options(cov, method, options)
     seconds = math.inf if time_limit is None else check_number(time_limit, "time_limit", allow_zero=True)
     found: dict[int, Candidate] = {}
