@@ -1,0 +1,79 @@
+"""Imports run one way, importing is light, and the pages agree with their sources."""
+
+import ast
+import graphlib
+import importlib.util
+import re
+import subprocess
+import sys
+
+import nbformat
+
+import spca_nb
+from tools.notebooks import ROOT, all_notebooks
+from tools.readme import render
+
+# A module may import from its own entry, and from any lower layer.
+LAYERS = [
+    ["core"],
+    ["search", "relax", "datasets", "files", "settings", "testing"],
+    ["proving"],
+    ["methods"],
+    ["solver"],
+    ["remainders", "penalty", "applications"],
+    ["orthogonal"],
+    ["deflation", "selection"],
+    ["estimator"],
+    ["plot"],
+    ["cli"],
+]
+HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}
+
+
+def imports():
+    """For each module, the others that it imports, at the top or inside a function."""
+    graph = {}
+    for path in (ROOT / "spca_nb").rglob("[!_]*.py"):
+        parts = path.relative_to(ROOT).with_suffix("").parts
+        targets = graph[".".join(parts)] = set()
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                source = importlib.util.resolve_name("." * node.level + (node.module or ""), ".".join(parts[:-1]))
+                targets |= {source, *(f"{source}.{alias.name}" for alias in node.names)}
+    return {module: targets & graph.keys() for module, targets in graph.items()}
+
+
+def test_imports_run_one_way():
+    graph = imports()
+    assert "spca_nb.methods" in graph["spca_nb.solver"]
+    graphlib.TopologicalSorter(graph).prepare()  # raises on a cycle
+    for module, targets in graph.items():
+        for target in targets:
+            upper, lower = module.split(".")[1], target.split(".")[1]
+            assert upper == lower or HEIGHT[upper] > HEIGHT[lower], f"{module} imports {target}"
+
+
+def test_no_submodule_shares_its_name_with_a_public_function():
+    functions = {name for name in spca_nb.__all__ if callable(getattr(spca_nb, name))}
+    assert not functions & {module.split(".")[1] for module in imports()}
+
+
+def test_a_first_solve_loads_no_extra():
+    program = "import sys, spca_nb as sp; sp.solve(sp.datasets.pitprops(), 4); print(*sys.modules)"
+    loaded = set(subprocess.check_output([sys.executable, "-c", program], text=True, cwd=ROOT).split())
+    assert "numba" in loaded and not loaded & {"matplotlib", "sklearn", "pandas", "dask", "nbdev", "fastcore"}
+
+
+def test_readme_is_current():
+    text, pictures = render()
+    assert (ROOT / "README.md").read_text(encoding="utf-8") == text, "run `make export`"
+    assert all((ROOT / name).read_bytes() == picture for name, picture in pictures.items())
+
+
+def test_links_between_pages_lead_somewhere():
+    pages = {path: path.read_text(encoding="utf-8") for path in (ROOT / "docs").glob("*.md")}
+    for path in all_notebooks():
+        cells = nbformat.read(path, as_version=4).cells
+        pages[path] = "\n".join(cell.source for cell in cells if cell.cell_type == "markdown")
+    links = [(path, link) for path, text in pages.items() for link in re.findall(r"\]\(([\w./-]+\.\w+)[#)]", text)]
+    assert links and not [(path.name, link) for path, link in links if not (path.parent / link).exists()]

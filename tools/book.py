@@ -1,0 +1,107 @@
+"""Build the static site in build/book from the stored notebooks and the docs: `python -m tools.book`."""
+
+import inspect
+import re
+import shutil
+import sys
+from pathlib import Path
+
+import nbformat
+from nbformat.v4 import new_markdown_cell
+from sphinx.cmd.build import build_main
+
+import spca_nb
+from tools.notebooks import ROOT, all_notebooks
+
+SOURCE, SITE = ROOT / "build" / "book-source", ROOT / "build" / "book"
+
+# Each part starts at this chapter number.
+PARTS = {
+    1: "Start here",
+    10: "Foundations",
+    20: "The papers' searches",
+    30: "Proofs",
+    39: "Relaxations",
+    49: "Using it",
+    59: "Applications",
+    63: "Getting data in",
+    70: "The papers' experiments",
+    80: "Machinery",
+}
+MANUAL = ["api", "command-line", "performance", "papers", "architecture", "contributing"]
+
+SETTINGS = {
+    "project": "spca_nb",
+    "author": "the spca_nb authors",
+    "html_title": "spca_nb",
+    "extensions": ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx-mathjax-offline"],
+    "html_theme": "sphinx_book_theme",
+    "html_theme_options": {"use_download_button": False, "home_page_in_toc": True},
+    "html_show_copyright": False,
+    "html_copy_source": False,
+    "nb_execution_mode": "off",
+    "myst_enable_extensions": ["dollarmath"],
+    "myst_heading_anchors": 3,
+    "autodoc_typehints": "none",
+    "autodoc_member_order": "bysource",
+    "napoleon_use_ivar": True,
+}
+
+
+def contents(caption: str, pages: list[Path]) -> str:
+    """A part of the sidebar."""
+    entries = "\n".join(page.with_suffix("").as_posix() for page in pages)
+    return f"```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{entries}\n```\n"
+
+
+def sidebar(chapters: list[Path]) -> str:
+    """Every page, by part."""
+    parts: dict[str, list[Path]] = {title: [] for title in PARTS.values()}
+    for chapter in chapters:
+        parts[PARTS[max(first for first in PARTS if first <= int(chapter.name[:2]))]].append(chapter)
+    parts["Manual"] = [Path("docs", name) for name in MANUAL]
+    return "\n".join(contents(title, pages) for title, pages in parts.items())
+
+
+def for_readers(path: Path) -> nbformat.NotebookNode:
+    """A notebook without its export directives."""
+    notebook = nbformat.read(path, as_version=4)
+    for cell in notebook.cells:
+        if cell.cell_type == "code":
+            cell.source = re.sub(r"^#\|.*\n?", "", cell.source, flags=re.MULTILINE)
+    notebook.cells = [cell for cell in notebook.cells if cell.source.strip()]
+    return notebook
+
+
+def api_reference() -> str:
+    """A page with the docstring of every public name."""
+    groups: dict[str, list[str]] = {"Functions": [], "Classes": [], "Modules": []}
+    for name in sorted([*spca_nb.__all__, "SparsePCA"]):
+        member = getattr(spca_nb, name)
+        if inspect.isfunction(member):
+            groups["Functions"].append(f".. autofunction:: spca_nb.{name}\n")
+        elif inspect.isclass(member):
+            groups["Classes"].append(f".. autoclass:: spca_nb.{name}\n   :members:\n")
+        elif inspect.ismodule(member):
+            groups["Modules"].append(f".. automodule:: spca_nb.{name}\n   :members:\n")
+    sections = (f"{title}\n{'-' * len(title)}\n\n" + "\n".join(entries) for title, entries in groups.items())
+    return "API reference\n=============\n\n" + "\n".join(sections)
+
+
+if __name__ == "__main__":
+    for folder in (SOURCE, SITE):
+        shutil.rmtree(folder, ignore_errors=True)
+    shutil.copytree(ROOT / "docs", SOURCE / "docs")
+    index, *chapters = (path.relative_to(ROOT) for path in all_notebooks())
+    for page in [index, *chapters]:
+        notebook = for_readers(ROOT / page)
+        if page == index:
+            notebook.cells.append(new_markdown_cell(sidebar(chapters)))
+        (SOURCE / page).parent.mkdir(parents=True, exist_ok=True)
+        nbformat.write(notebook, SOURCE / page)
+    (SOURCE / "docs" / "api.rst").write_text(api_reference(), encoding="utf-8")
+    (SOURCE / "conf.py").write_text("".join(f"{name} = {value!r}\n" for name, value in SETTINGS.items()))
+    # Any warning, such as a broken link, fails the build.
+    failed = build_main(["-q", "-W", "--keep-going", str(SOURCE), str(SITE)])
+    print(f"The book is in {SITE / 'index.html'}")
+    sys.exit(failed)
