@@ -53,7 +53,7 @@ class L1Result(Printable):
 def _shift(cov: Covariance) -> float:
     return max(-cov.floor, 0.0)
 
-# %% ../../nbs/relax/45_l1_methods.ipynb #89301362
+# %% ../../nbs/relax/45_l1_methods.ipynb #128f9bb2
 def best_aligned(g: Floats, t: float) -> Floats:
     """The unit vector x with ‖x‖₁ ≤ t that maximises g·x, for a g that is not zero."""
     g = g / np.linalg.norm(g)
@@ -81,11 +81,14 @@ def _climb(cov: Covariance, x: Floats, t: float, tol: float, max_iter: int, budg
         before, x = x, best_aligned(cov.combine(support, x[support]) + shift * x, t)
         iterations, moved = iterations + 1, np.abs(x - before).max()
         budget.spend()
+    x[np.abs(x) < 1e-10] = 0.0  # what breaking ties left behind
     return L1Result(fix_sign(x), iterations, bool(moved <= tol), cov)
 
-# %% ../../nbs/relax/45_l1_methods.ipynb #c667afde
+# %% ../../nbs/relax/45_l1_methods.ipynb #01694f43
 def scotlass(cov: Any, t: float, tol: float = 1e-7, max_iter: int = 10_000) -> L1Result:
     """A local maximum of the variance over unit vectors with ‖x‖₁ ≤ t (Jolliffe, Trendafilov and Uddin 2003).
+
+    It is the better of two climbs: from the first principal component, and from the variable of largest variance.
 
     Parameters
     ----------
@@ -98,7 +101,9 @@ def scotlass(cov: Any, t: float, tol: float = 1e-7, max_iter: int = 10_000) -> L
         raise ValueError(f"t must be at least 1, the smallest l1 norm of a unit vector, not {t}.")
     tol, max_iter = check_number(tol, "tol"), check_count(max_iter, "max_iter")
     with Budget() as budget:
-        return _climb(cov, cov.top_eigenpair()[1], float(t), tol, max_iter, budget)
+        starts = cov.top_eigenpair()[1], np.eye(1, cov.p, int(cov.diagonal.argmax()))[0]
+        peaks = [_climb(cov, start, float(t), tol, max_iter, budget) for start in starts]
+    return max(peaks, key=lambda peak: float(peak.loadings @ cov.dot(peak.loadings)))
 
 # %% ../../nbs/relax/45_l1_methods.ipynb #7c280d69
 RIDGE = 1e-6

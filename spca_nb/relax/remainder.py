@@ -62,7 +62,7 @@ def strong_entries(cov: Covariance, floor: float, most: int) -> Steps[Entries]:
                 yield 50.0 * most
     return _joined(parts, floor, most)
 
-# %% ../../nbs/relax/41_remainder.ipynb #3706f542
+# %% ../../nbs/relax/41_remainder.ipynb #8f00f12e
 class Remainder(NamedTuple):
     """A sparse symmetric matrix: its diagonal, and a SciPy array of the entries off it."""
 
@@ -75,25 +75,26 @@ class Remainder(NamedTuple):
         return float(2e4 + 1.2 * self.links.nnz + 3 * len(self.diagonal))
 
 
-def remainder(cov: Covariance, strong: Entries, variables: Indices, block: Floats) -> Remainder:
+def remainder(diagonal: Floats, strong: Entries, variables: Indices, block: Floats) -> Remainder:
     """A − U, where U is A clipped at `strong.floor`, except that on `variables` the result is `block`."""
     from scipy.sparse import csr_array
 
-    inside = np.zeros(cov.p, dtype=bool)
+    p = len(diagonal)
+    inside = np.zeros(p, dtype=bool)
     inside[variables] = True
     outside = ~(inside[strong.rows] & inside[strong.columns])
     values = strong.values[outside]
     i, j = np.triu_indices(len(variables), 1)
     places = np.r_[strong.rows[outside], variables[i]], np.r_[strong.columns[outside], variables[j]]
-    half = csr_array((np.r_[values - np.copysign(strong.floor, values), block[i, j]], places), shape=(cov.p, cov.p))
-    return Remainder(cov.diagonal, half + half.T)
+    half = csr_array((np.r_[values - np.copysign(strong.floor, values), block[i, j]], places), shape=(p, p))
+    return Remainder(diagonal, half + half.T)
 
-# %% ../../nbs/relax/41_remainder.ipynb #fba50e17
+# %% ../../nbs/relax/41_remainder.ipynb #3a6d62d0
 LANCZOS_STEPS = 48
 
 
-def estimate_top(R: Remainder) -> Steps[tuple[float, Floats, Floats]]:
-    """An estimate of λmax(R) from below; and approximate eigenvalues, with their eigenvectors as rows."""
+def estimate_top(R: Remainder) -> Steps[tuple[Floats, Floats]]:
+    """Rising estimates of eigenvalues, the last of them just below λmax(R), and their vectors as rows."""
     p = len(R.diagonal)
     basis, small = np.zeros((LANCZOS_STEPS, p)), np.zeros((LANCZOS_STEPS, LANCZOS_STEPS))
     vector = np.random.default_rng(0).standard_normal(p)
@@ -108,7 +109,7 @@ def estimate_top(R: Remainder) -> Steps[tuple[float, Floats, Floats]]:
         if np.linalg.norm(vector) <= 1e-10 * np.linalg.norm(product):
             break
     values, mixtures = np.linalg.eigh(small[:size, :size])
-    return float(values[-1]), values, mixtures.T @ known
+    return values, mixtures.T @ known
 
 # %% ../../nbs/relax/41_remainder.ipynb #5fc07ca6
 def prove_below(R: Remainder, threshold: float, variables: Indices, most: int) -> Steps[bool]:
