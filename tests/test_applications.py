@@ -38,7 +38,6 @@ def tables():
 
 @pytest.mark.parametrize(("name", "X"), [pytest.param(name, X, id=name) for name, X in tables()])
 def test_every_method_brackets_the_best_subset(name, X):
-    provable = 1e-3 if name == "large mean" else 1e-6  # its columns agree in their first nine digits
     noise, signal = np.random.default_rng(0).standard_normal(len(X)), X[:, 1] - X[:, 5]
     for y in [noise, signal + 0.01 * np.abs(signal).max() * noise, X[:, 1] + X[:, 5], np.ones(len(X))]:
         for k in [1, 2, 3, 5, 8]:
@@ -49,12 +48,14 @@ def test_every_method_brackets_the_best_subset(name, X):
                 assert len(set(found.support)) == k
                 assert not np.delete(found.coefficients, found.support).any()
                 assert found.lower_bound <= truth + slack
-                assert np.sum((y - X @ found.coefficients) ** 2) == pytest.approx(
-                    found.residual, rel=provable, abs=slack
-                )
-                assert found.residual >= truth * (1 - provable) - 1e-12 * (y @ y)
-                assert found.gap <= provable or method not in ("auto", "exhaustive")
                 assert not found.optimal or found.residual <= truth + slack
+                # These columns share nine digits, so any fit on them, the oracle's too, is known only this well.
+                lost = 16 * np.finfo(float).eps * (np.abs(found.coefficients) @ np.linalg.norm(X, axis=0))
+                blur = slack + lost * np.sqrt(truth) * (name == "large mean")
+                assert found.residual >= truth - blur
+                assert np.sum((y - X @ found.coefficients) ** 2) == pytest.approx(found.residual, abs=blur)
+                if method in ("auto", "exhaustive"):
+                    assert found.residual - found.lower_bound <= blur if name == "large mean" else found.optimal
 
 
 def hard_problem(seed, n, p=16):
@@ -166,3 +167,27 @@ def test_a_proved_code_corrects_every_single_error(scale):
 def test_bad_input(call, error, message):
     with pytest.raises(error, match=message):
         call(np.ones((5, 60)))
+
+
+@pytest.mark.parametrize("rank", [20, 50])
+def test_many_more_columns_than_rows(rank):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((50, rank)) @ rng.standard_normal((rank, 2000))
+    y = X[:, :10].sum(axis=1) + rng.standard_normal(50)
+    for method in ["forward", "backward", "lasso"]:
+        for k in [10, 60]:
+            found = subset_selection(X, y, k, method)
+            assert len(set(found.support)) == k
+            assert np.sum((y - X @ found.coefficients) ** 2) == pytest.approx(found.residual, abs=1e-9)
+        assert found.residual == pytest.approx(np.sum((y - X @ np.linalg.lstsq(X, y, rcond=1e-10)[0]) ** 2), abs=1e-9)
+
+
+@pytest.mark.parametrize("n", range(1, 9))
+def test_bounds_hold_at_every_shape(n):
+    rng = np.random.default_rng(n)
+    for p in range(1, 8):
+        for X in [rng.standard_normal((n, p)), rng.integers(-1, 2, (n, p)).astype(float)]:
+            y, k = X[:, :2].sum(axis=1) + 0.1 * rng.standard_normal(n), (p + 1) // 2
+            truth = best_residual(X, y, k)
+            for method in METHODS:
+                assert subset_selection(X, y, k, method).lower_bound <= truth * (1 + 1e-9) + 1e-20

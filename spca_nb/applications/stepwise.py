@@ -99,13 +99,14 @@ def forward(problem: Regression, k: int, budget: Budget) -> Indices:
     """Add the column that lowers the residual most, k times."""
     return _extend(problem, np.arange(0), k, budget)[0]
 
-# %% ../../nbs/applications/59_stepwise.ipynb #85cc4029
+# %% ../../nbs/applications/59_stepwise.ipynb #c33bf9b5
 def backward(problem: Regression, k: int, budget: Budget) -> Indices:
     """From a full set of independent columns, drop the one that is missed least until k are left."""
-    order, rank = _extend(problem, np.arange(0), problem.columns.shape[1], budget)
-    if rank <= k:
-        return order[:k]
-    kept = order[:rank]
+    order, rank = _extend(problem, np.arange(0), min(problem.columns.shape), budget)
+    # After many sweeps, rounding error can pass for a new direction. QR is not misled.
+    kept: Indices = order[:rank][np.abs(np.linalg.qr(problem.columns[:, order[:rank]])[1].diagonal()) > DEPENDENT]
+    if len(kept) <= k:
+        return _extend(problem, kept, k, budget)[0]
     basis, triangle = np.linalg.qr(problem.columns[:, kept])
     mirror = Regression(unit_columns(np.linalg.inv(triangle).T)[0], basis.T @ problem.response)
     while len(kept) > k:

@@ -146,7 +146,7 @@ class _Search:
             self.stack[-1:] = opened  # in one step, so that Ctrl-C cannot lose a node
         self.finished = not self.stack
 
-# %% ../../nbs/applications/60_subsets.ipynb #27de196b
+# %% ../../nbs/applications/60_subsets.ipynb #fb0ea4da
 STEPWISE = {"forward": forward, "backward": backward, "lasso": lasso}
 
 
@@ -169,7 +169,9 @@ def _swaps(problem: Regression, support: Indices, budget: Budget) -> Iterator[In
 
 def _improve(search: _Search) -> None:
     """Try each stepwise method with swaps on a third of the budget, and then search."""
-    for method in STEPWISE.values():
+    columns = search.problem.columns
+    # The other two begin with a fit on every column, which cannot be stopped halfway.
+    for method in STEPWISE.values() if min(columns.shape) * columns.size < 3e8 else [forward]:
         if search.budget.used < 1 / 3:
             for support in _swaps(search.problem, method(search.problem, search.k, search.budget), search.budget):
                 search.offer(support.tolist())
@@ -214,7 +216,7 @@ class Subset(Printable):
         rows = [[name, f"{self.coefficients[j]:.5g}"] for name, j in zip(self.names, self.support, strict=True)]
         return Table(title, ["column", "coefficient"], rows)
 
-# %% ../../nbs/applications/60_subsets.ipynb #4d117b53
+# %% ../../nbs/applications/60_subsets.ipynb #d77a5911
 def check_response(values: Any, n: int, what: str, table: str) -> Floats:
     """One finite number for each of the n rows of a table, as a column."""
     wanted, column = f"{what} must hold one number for each of the {n} rows of {table}", np.asanyarray(values)
@@ -226,11 +228,11 @@ def check_response(values: Any, n: int, what: str, table: str) -> Floats:
 
 
 def _prepare(X: Floats, y: Floats) -> tuple[Regression, Floats, float]:
-    """The problem with unit columns and at most p + 1 rows, the columns' lengths, and the length of y."""
+    """The problem with unit columns, as a triangle if n > p; the columns' lengths; and the length of y."""
     table, lengths = unit_columns(np.column_stack([X, y]))
     if not 1e-140 < lengths[-1] < 1e140:
         raise ValueError("The squares of y are too large or too small for float64. Change its units.")
-    if len(table) > table.shape[1]:
+    if len(table) > X.shape[1]:
         table = _triangle(table)
     return Regression(table[:, :-1], table[:, -1]), lengths[:-1], float(lengths[-1])
 

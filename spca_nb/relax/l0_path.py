@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MOST_PRICES', 'MOST_STEPS', 'rank_one_bounds', 'relaxation_bounds', 'l0_bounds']
 
-# %% ../../nbs/relax/48_l0_path.ipynb #4a540c2a
+# %% ../../nbs/relax/48_l0_path.ipynb #ca642a6c
 import math
 from collections.abc import Iterable, Iterator
 from itertools import islice
@@ -19,9 +19,13 @@ from ..core.checks import check_count, check_number, check_support
 from ..core.component import Component
 from ..core.covariance import Covariance, as_covariance
 from .l0 import Mixture, climb, seconds_allowed
-from .rank_one import Line, rank_one_line, square_root
+from .rank_one import Line, Root, rank_one_line, square_root
 
-# %% ../../nbs/relax/48_l0_path.ipynb #f63f2c1b
+# %% ../../nbs/relax/48_l0_path.ipynb #abe673f1
+def _free_bounds(cov: Covariance, root: Root, sizes: Indices) -> Floats:
+    return np.asarray(np.minimum(cov.ceiling, Line(root.error - root.shift, float(root.squares.max())).at(sizes)))
+
+
 def rank_one_bounds(cov: Any, supports: Iterable[Any]) -> Floats:
     """Upper bounds for k = 1, 2, …, up to the largest support, from the rank-one certificates of all the supports.
 
@@ -36,13 +40,13 @@ def rank_one_bounds(cov: Any, supports: Iterable[Any]) -> Floats:
     if not checked:
         raise ValueError("supports is empty: give a result of path, or at least one list of variables.")
     root, sizes = square_root(cov.normalised()), np.arange(1, max(map(len, checked)) + 1)
-    bounds = np.full(len(sizes), cov.ceiling)
+    bounds = cov.unit * _free_bounds(cov.normalised(), root, sizes)
     with Budget(work=len(checked)) as budget:
         for support in checked:
             if line := rank_one_line(root, support):
                 bounds = np.minimum(bounds, cov.unit * line.at(sizes))
             budget.spend(1)
-    return bounds
+    return np.asarray(bounds)
 
 # %% ../../nbs/relax/48_l0_path.ipynb #f75151aa
 def _hull(points: list[tuple[float, float]]) -> Floats:
@@ -59,7 +63,7 @@ def _hull(points: list[tuple[float, float]]) -> Floats:
         corners.append((x, y))
     return np.array(corners).T
 
-# %% ../../nbs/relax/48_l0_path.ipynb #7b09e3c4
+# %% ../../nbs/relax/48_l0_path.ipynb #6fb71a92
 MOST_PRICES, MOST_STEPS = 100, 200
 
 
@@ -67,7 +71,7 @@ def relaxation_bounds(cov: Covariance, sizes: Indices, tol: float) -> Iterator[t
     """Ever lower bounds on v_k for these sizes, each with the number of multiplications that it took."""
     root = square_root(cov)
     order, longest = root.vectors.shape[1], float(root.squares.max())
-    bounds = np.minimum(cov.ceiling, Line(root.error - root.shift, longest).at(sizes))
+    bounds = _free_bounds(cov, root, sizes)
     points = [(0.0, -root.shift), (1.0, longest - root.shift), (float(cov.p), cov.top_eigenpair()[0])]
     solved: dict[float, Mixture] = {}
     yield bounds, cov.p * order**2
