@@ -111,7 +111,7 @@ def _given_header(grid: Grid, number: int) -> tuple[int | None, int]:
             return i, i + 1
     raise ValueError(f"--header is {number}, but that row is empty or past the end.")
 
-# %% ../../nbs/data/67_layout.ipynb #2d112584
+# %% ../../nbs/data/67_layout.ipynb #4ec90508
 _TOTAL = re.compile(
     r"((grand|sub) ?)?(totals?|totale|totaal|sum|summe|gesamt|mean|average|median|sd|合计|合計|итого):?", re.I
 )
@@ -129,22 +129,22 @@ def _is_total(grid: Grid, body: list[int]) -> bool:
     return bool(is_sum.any(axis=1).all() and (np.count_nonzero(np.nan_to_num(values[:-1]), axis=0) > 2).any())
 
 
+def _is_units(grid: Grid, i: int) -> bool:
+    words, numeric = grid.kinds[i] == WORD, (grid.kinds[i:] == NUMBER).any(axis=0)
+    only_dashes = not any(as_name(cell).strip("-–—") for cell in grid.rows[i].cells)
+    return not (grid.kinds[i] == NUMBER).any() and (only_dashes or bool((words & numeric).any()))
+
+# %% ../../nbs/data/67_layout.ipynb #9913eddb
 def _data_rows(grid: Grid, start: int, totals: bool, notify: Notify) -> list[int]:
     no_numbers = ~(grid.kinds == NUMBER).any(axis=1)
-    words, gaps = (grid.kinds == WORD).sum(axis=1), (grid.kinds == MISSING).sum(axis=1)
     comments = [i for i in range(start, len(grid.rows)) if no_numbers[i] and grid.text(i, 0).startswith("# ")]
     body = sorted(set(range(start, len(grid.rows))) - set(comments))
     if comments:
         notify(f"Set aside {len(comments)} comment row(s), from {grid.quote(comments[0])}.")
-    while (
-        body
-        and no_numbers[body[0]]
-        and words[body[0]] > gaps[body[0]]
-        and (words[body[0]] > 1 or not grid.text(body[0], 0))
-    ):
+    while body and _is_units(grid, body[0]):
         notify(f"Set aside {grid.quote(body.pop(0))}: words under the header, such as units.")
     while body:
-        if no_numbers[body[-1]] and words[body[-1]] == 1 and not gaps[body[-1]]:
+        if [kind for kind in grid.kinds[body[-1]] if kind != BLANK] == [WORD]:
             notify(f"Set aside {grid.quote(body.pop())}: a note below the table.")
         elif totals and _is_total(grid, body):
             notify(f"Set aside {grid.quote(body.pop())}: a summary of the other rows.")
@@ -152,7 +152,7 @@ def _data_rows(grid: Grid, start: int, totals: bool, notify: Notify) -> list[int
             break
     return body
 
-# %% ../../nbs/data/67_layout.ipynb #749d03d0
+# %% ../../nbs/data/67_layout.ipynb #dce7362c
 def _names(grid: Grid, header: int, body: list[int], notify: Notify) -> list[str]:
     names = list(map(as_name, grid.rows[header].cells))
     width = grid.kinds.shape[1]
@@ -171,8 +171,8 @@ def _names(grid: Grid, header: int, body: list[int], notify: Notify) -> list[str
 
 def find_table(grid: Grid, header_row: int | None, totals: bool, notify: Notify) -> tuple[list[str], list[int]]:
     """Each column's name, or "", and the positions of the rows of data. `totals` sets summary rows aside."""
-    if not (grid.kinds == NUMBER).any():
-        raise ValueError("The file holds no numbers.")
+    if (grid.kinds == NUMBER).sum(axis=1).max() < 2:
+        raise ValueError("No row of the file holds two numbers, and sparse PCA needs at least two variables.")
     header, start = _find_header(grid) if header_row is None else _given_header(grid, header_row)
     if above := start - (header is not None):
         notify(f"Set aside {above} row(s) above the table, from {grid.quote(0)}.")
