@@ -8,7 +8,7 @@ import numpy as np
 import spca_nb as sp
 from benchmarks.harness import Data, Row, duration, peak_memory, timed
 
-ABESS_LIMIT = 8000  # abess forms and decomposes the p × p matrix, which takes minutes beyond this
+ABESS_LIMIT = 2500  # abess takes all eigenvalues of the p × p matrix, which is minutes on the larger sets
 
 
 def standardised(X):
@@ -29,7 +29,9 @@ def scikit_learn(Z, alpha):
 def abess(Z, k):
     from abess.decomposition import SparsePCA
 
-    return SparsePCA(support_size=k).fit(Z).coef_.ravel()
+    # Given wide data it returns all ones, and it refuses a singular matrix. A tiny ridge changes no support.
+    S = Z.T @ Z / (len(Z) - 1) + 1e-8 * np.eye(Z.shape[1])
+    return SparsePCA(support_size=k).fit(Sigma=S, n=len(Z)).coef_.ravel()
 
 
 def gram(Z, _):
@@ -38,18 +40,18 @@ def gram(Z, _):
 
 def alone(solver, table, setting):
     """The time of a warm call and its result, in a process whose peak memory is that solver's own."""
-    seconds, result = timed(lambda: solver(table, setting), repeats=1, warm=solver is not abess)
+    seconds, result = timed(lambda: solver(table, setting), repeats=1)
     return (seconds, result) if seconds > 2 else timed(lambda: solver(table, setting), warm=False)
 
 
 def alpha_for(Z, k):
-    """By bisection, the penalty at which scikit-learn keeps a number of variables nearest to k."""
+    """By bisection, the penalty at which scikit-learn keeps a number of variables nearest to k. It can skip many."""
     low, high, tried = 0.0, np.sqrt(len(Z)), {}
     while len(tried) < 14 and k not in tried.values():
         alpha = (low + high) / 2
         tried[alpha] = np.count_nonzero(scikit_learn(Z, alpha))
         low, high = (alpha, high) if tried[alpha] > k else (low, alpha)
-    return min(tried, key=lambda alpha: abs(tried[alpha] - k) if tried[alpha] else np.inf)
+    return min(tried, key=lambda alpha: abs(tried[alpha] - k) if tried[alpha] > 1 else np.inf)
 
 
 def compare(X, solver, setting, our_seconds) -> tuple[str, float]:
@@ -62,7 +64,7 @@ def compare(X, solver, setting, our_seconds) -> tuple[str, float]:
 
 
 def run(data: Data) -> Iterator[Row]:
-    for name in data.pick("colon", "leukemia", "prostate"):
+    for name in ["tissue", *data.pick("colon", "leukemia", "prostate")]:
         X = data.load(name)
         for k in (5, 10, 20):
             case = f"{name}, k = {k}"
@@ -70,7 +72,7 @@ def run(data: Data) -> Iterator[Row]:
             measured = f"{duration(seconds)}, {megabytes:.0f} MB, gap {best.gap:.0e}"
             yield Row(f"{case}: **spca_nb**", measured, "proved, under 600 MB", best.optimal and megabytes < 600)
             measured, ratio = compare(X, scikit_learn, alpha_for(standardised(X), k), seconds)
-            yield Row(f"{case}: scikit-learn", measured, "≥ 10 × ours", ratio >= 10)
+            yield Row(f"{case}: scikit-learn", measured, *(() if name == "tissue" else ("≥ 10 × ours", ratio >= 10)))
             if k == 10 and X.shape[1] <= ABESS_LIMIT:
                 yield Row(f"{case}: abess", compare(X, abess, k, seconds)[0])
             if k == 10:
