@@ -4,6 +4,7 @@ from itertools import combinations
 
 import numpy as np
 import pytest
+import scipy.sparse
 
 import spca_nb as sp
 from spca_nb.core.budget import Budget
@@ -126,3 +127,9 @@ def test_wide_data_past_the_dense_limit():
 def test_bad_input(call, error, message):
     with pytest.raises(error, match=message):
         call(sp.datasets.pitprops())
+
+
+def test_sparse_data_gives_the_dense_answer():
+    X = np.random.default_rng(0).poisson(0.3, (10, 40)).astype(float)
+    dense, sparse = (l0_relaxation(table, 0.1, tol=1e-6) for table in (X, scipy.sparse.csr_array(X)))
+    assert sparse.upper_bound == pytest.approx(dense.upper_bound, rel=1e-5)
