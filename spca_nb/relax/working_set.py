@@ -101,8 +101,15 @@ def _enlarged(cov: Covariance, state: Splitting, variables: Indices, level: floa
     U[:old, :old] = state.U
     return Splitting(A, state.clip, np.pad(state.Y, (0, len(A) - old)), U, state.stiffness)
 
-# %% ../../nbs/relax/42_working_set.ipynb #fe52bf67
+# %% ../../nbs/relax/42_working_set.ipynb #48d3d991
 CHECK_EVERY = 5
+
+
+def _purest(Y: Floats) -> Floats:
+    """x xᵀ, for the top eigenvector x of Y."""
+    used, x = np.flatnonzero(off_diagonal(Y).any(axis=1) | (Y.diagonal() == Y.diagonal().max())), np.zeros(len(Y))
+    x[used] = np.linalg.eigh(Y[np.ix_(used, used)])[1][:, -1]
+    return np.outer(x, x)
 
 
 def _iterate(
@@ -118,6 +125,9 @@ def _iterate(
             known.iterations += 1
             yield cost
         known.offer_primal(variables, state.A, X, state.Y)
+        if np.vdot(state.Y, state.Y) > 0.25:  # of rank about four or less
+            pure = _purest(state.Y)
+            known.offer_primal(variables, state.A, pure, pure)
         eigenvalue, level = top_eigenvalue(state.A - state.U), form.level(state.U)
         if order == known.cov.p:
             known.offer_dual(eigenvalue, variables, state.U, level)
