@@ -35,7 +35,7 @@ def _highest_root(poles: Floats, weights: Floats, slope: float, offsets: Floats,
         record = below
     return winner
 
-# %% ../../nbs/core/18_secular.ipynb #54130ff4
+# %% ../../nbs/core/18_secular.ipynb #c28f91d1
 def _contenders(cov: Covariance, support: Indices, poles: Floats, top_vector: Floats) -> Indices:
     """The variables outside `support` that may be the best to add."""
     outside = np.delete(np.arange(cov.p), support)
@@ -47,7 +47,7 @@ def _contenders(cov: Covariance, support: Indices, poles: Floats, top_vector: Fl
     if t <= first + margin:
         return outside
     dropped = (second - floor) * (variances - floor) / (t - second)
-    return outside[pull**2 / (t - first) + dropped >= t - variances]
+    return np.compress(pull**2 / (t - first) + dropped >= t - variances, outside)
 
 # %% ../../nbs/core/18_secular.ipynb #b74261a6
 def best_addition(cov: Covariance, support: Indices) -> int:

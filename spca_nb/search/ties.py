@@ -5,12 +5,12 @@
 # %% auto #0
 __all__ = ['TIE', 'ranked', 'top_pair']
 
-# %% ../../nbs/search/29_ties.ipynb #1c7a58c5
+# %% ../../nbs/search/29_ties.ipynb #abeae452
 import numpy as np
 
 from ..core.arrays import Floats, Indices, largest
 from ..core.covariance import Covariance
-from ..core.storage import EVERYTHING, Storage
+from ..core.storage import EVERYTHING, Storage, WideData
 
 TIE = 1e-10  # scores that differ by a smaller share than this count as equal
 
@@ -49,7 +49,7 @@ def _lanczos(storage: Storage, start: Floats, most_steps: int = 160) -> tuple[fl
         basis[size] = fresh / length
     return storage.top_eigenpair()
 
-# %% ../../nbs/search/29_ties.ipynb #2f19703a
+# %% ../../nbs/search/29_ties.ipynb #7d0d7575
 def _project(values: Floats, vectors: Floats, start: Floats, basis: Floats | None = None) -> tuple[float, Floats]:
     """The top eigenvalue, and the unit vector of its eigenspace that is nearest to `start`."""
     top = vectors[:, values >= values[-1] - 1e-13 * abs(values[-1])]
@@ -65,6 +65,10 @@ def top_pair(cov: Covariance, support: Indices | None = None) -> tuple[float, Fl
     if order <= 48:
         values, vectors = np.linalg.eigh(storage.block(EVERYTHING, EVERYTHING))
         value, vector = _project(values, vectors, start)
+    elif isinstance(storage, WideData) and storage.entry_cost < min(order / 4, 500) and storage.diagonal.any():
+        factor = storage.vectors  # with few samples, FᵀF is small and its eigenvectors give those of FFᵀ
+        values, directions = np.linalg.eigh(factor.T @ factor)
+        value, vector = _project(values, directions, start @ factor, factor.T)
     else:
         value, vector = _lanczos(storage, start)
     return cov.unit * value, vector
