@@ -48,7 +48,7 @@ def run(data: Data) -> Iterator[Row]:
             dense_seconds = timed(lambda k=k: sp.solve(dense, k), repeats=2, warm=False)[0]
             yield Row(
                 f"newsgroups, sparse, k = {k}",
-                f"{best.variance:.6f}, {describe_gap(best.gap)}, {duration(seconds)} (dense: {duration(dense_seconds)})",
+                f"{best.variance:.6f}, {describe_gap(best.gap)}, {duration(seconds)}; dense {duration(dense_seconds)}",
                 f"{optimum:.6f}, proved",
                 best.optimal and abs(best.variance / optimum - 1) < 1e-8,
             )

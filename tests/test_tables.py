@@ -118,6 +118,7 @@ REFUSED = {
     "mostly one stray word": (beside(CLEAN, after=["lead", "<1", "<1", "<1", 2.5, "<1"]), r"Row 2, column 4"),
     "empty cell after a title": ("Survey\n\n" + CLEAN.replace("45", ""), r"Row 5, column 3 \('age'\) is empty"),
     "a sample with no values": (LABELLED.replace("1.75,2400.5,31", "NA,NA,NA"), "Row 2, column 2"),
+    "units in cells": (beside(CLEAN, after=["girth", *(f"{size}.5 cm" for size in range(5))]), "units in column 4"),
     "infinity": (CLEAN.replace("45", "inf"), "holds 'inf'"),
     "cut short": (CLEAN[:-8], r"only 2 cell\(s\) in row 6"),
     "unquoted thousands": (CLEAN.replace("12100", "12,100"), "more cells in row 4"),
@@ -170,6 +171,10 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(read, content, optio
 )
 def test_a_table_without_names_keeps_its_first_row(read, content):
     assert read(content)[:2] == (VALUES, ["x0", "x1", "x2"])
+
+
+def test_commas_between_cells_mean_that_commas_inside_them_mark_thousands(read):
+    assert read('a,b\n"1,234",7\n250,5\n')[0] == [[1234, 7], [250, 5]]
 
 
 def test_ignore_takes_a_name_or_a_number(read):

@@ -43,34 +43,42 @@ class _Found:
     names: list[str] | None
     describe: Callable[[int, int], str]
 
-# %% ../../nbs/data/68_tables.ipynb #276dc14f
+# %% ../../nbs/data/68_tables.ipynb #2335bc2e
 _IDENTIFIER = re.compile(r"(.*[ _.])?id|index|#|n[or]\.?|row|rownames|sample|subject|patient|unnamed: 0|", re.I)
 _LABEL = re.compile(r"class|labels?|target|group|category|cluster|species", re.I)
+_DATES = ("date", "timestamp")
+_QUANTITY = re.compile(r"[-+−]?[\d.,]*\d [^\d\s]{1,6}")
 
 
-def _reason_to_set_aside(grid: Grid, body: list[int], j: int, name: str, place: int | None) -> str | None:
-    """Why column j is no variable. `place` counts the filled columns before it; it is −1 for the last one."""
+def _describe_column(j: int, name: str) -> str:
+    return f"column {j + 1}" + (f" ({name!r})" if name else "")
+
+# %% ../../nbs/data/68_tables.ipynb #261bc02b
+def _reason_to_set_aside(grid: Grid, body: list[int], j: int, name: str, at_edge: bool) -> str | None:
+    """Why column j is no variable, or None if it is one."""
     kinds = grid.kinds[body, j]
     words = dict.fromkeys(grid.text(body[i], j) for i in np.flatnonzero(kinds == WORD))
     numbers = np.count_nonzero(kinds == NUMBER)
     if len(words) > numbers:
-        return f"text, such as {next(iter(words))[:30]!r}"
+        example = next(iter(words))[:30]
+        if len(words) > 3 and all(map(_QUANTITY.fullmatch, words)):
+            raise ValueError(
+                f"There are numbers with units in {_describe_column(j, name)}, such as {example!r}. "
+                "Remove the units, or set the column aside with --ignore."
+            )
+        return f"text, such as {example!r}"
     if not numbers:
         return "no values"
     values = np.fmax.reduce(grid.readings[body, j], axis=1)
-    if name.lower() in ("date", "timestamp") and np.nanmin(values) > 20_000:
+    if name.lower() in _DATES and np.nanmin(values) > 20_000:
         return "dates"
-    if place is None or not (np.isfinite(values).all() and (values % 1 == 0).all()):
+    if not (at_edge and np.isfinite(values).all() and (values % 1 == 0).all()):
         return None
-    if _IDENTIFIER.fullmatch(name) and (name or place == 0) and len(set(values)) == len(values):
+    if _IDENTIFIER.fullmatch(name) and len(set(values)) == len(values):
         return "row names"
     return "class labels" if _LABEL.fullmatch(name) else None
 
-# %% ../../nbs/data/68_tables.ipynb #aa9beae3
-def _describe_column(j: int, names: list[str]) -> str:
-    return f"column {j + 1}" + (f" ({names[j]!r})" if names[j] else "")
-
-
+# %% ../../nbs/data/68_tables.ipynb #688f3d00
 def _ignored(names: list[str], ignore: Sequence[str]) -> set[int]:
     columns = set()
     for wanted in map(as_name, ignore):
@@ -86,15 +94,17 @@ def _choose_columns(
 ) -> tuple[list[int], list[int]]:
     """The columns of numbers, and the filled ones that were set aside."""
     filled = np.flatnonzero((grid.kinds[body] != BLANK).any(axis=0)).tolist()
+    numbers, ignored = grid.kinds[body] == NUMBER, _ignored(names, reading.ignore)
     # Labels stand at the edges. A word count called "class" in the middle of a table is a variable.
-    places = {filled[-1]: -1} | {j: place for place, j in enumerate(filled[:2])} if any(names) else {}
-    ignored, plain = _ignored(names, reading.ignore), (grid.kinds[body] == NUMBER).all(axis=0)
+    numeric, plain = np.flatnonzero(numbers.any(axis=0)).tolist(), numbers.all(axis=0)
+    edges = numeric[:2] + numeric[-1:] if any(names) else []
     kept, aside = [], []
     for j in sorted({*filled, *(j for j, name in enumerate(names) if name)}):
-        suspect = not plain[j] or j in places or names[j].lower() in ("date", "timestamp")
-        reason = _reason_to_set_aside(grid, body, j, names[j], places.get(j)) if suspect else None
-        if reason := "--ignore" if j in ignored else reason:
-            notify(f"Set aside {_describe_column(j, names)}: {reason}.")
+        reason = "--ignore" if j in ignored else None
+        if not reason and (not plain[j] or j in edges or names[j].lower() in _DATES):
+            reason = _reason_to_set_aside(grid, body, j, names[j], j in edges)
+        if reason:
+            notify(f"Set aside {_describe_column(j, names[j])}: {reason}.")
             aside += [j] if reason != "no values" else []
         else:
             kept.append(j)
@@ -102,14 +112,15 @@ def _choose_columns(
         raise ValueError(f"The table has {len(kept)} column(s) of numbers, and sparse PCA needs at least two.")
     return kept, aside
 
-# %% ../../nbs/data/68_tables.ipynb #75d29ce0
+# %% ../../nbs/data/68_tables.ipynb #ff2ff85f
 def _settle_decimal(
-    readings: Floats, decimal: str | None, semicolons: bool, describe: Callable[[int, int], str]
+    readings: Floats, decimal: str | None, separator: str, describe: Callable[[int, int], str]
 ) -> Floats:
     point, comma = readings[..., 0], readings[..., 1]
     only = {"point": np.isnan(comma) & ~np.isnan(point), "comma": np.isnan(point) & ~np.isnan(comma)}
     if decimal is None and not any(map(np.any, only.values())):
-        doubtful = (np.abs(point) > np.abs(comma)) | (semicolons & (np.abs(point) < np.abs(comma)))
+        with_comma, with_point = np.abs(point) > np.abs(comma), np.abs(point) < np.abs(comma)
+        doubtful = (with_comma & (separator != ",")) | (with_point & (separator == ";"))
         if doubtful.any():
             i, j = np.argwhere(doubtful)[0]
             raise ValueError(
@@ -125,7 +136,7 @@ def _settle_decimal(
         )
     return point if decimal == "point" else comma
 
-# %% ../../nbs/data/68_tables.ipynb #7f112df2
+# %% ../../nbs/data/68_tables.ipynb #c83db109
 def _check_row_lengths(grid: Grid, body: list[int], last_column: int) -> None:
     for i in body:
         if len(grid.rows[i].cells) <= last_column:
@@ -135,7 +146,7 @@ def _check_row_lengths(grid: Grid, body: list[int], last_column: int) -> None:
             )
 
 
-def _from_rows(rows: list[Row], semicolons: bool, reading: Reading, notify: Notify) -> _Found:
+def _from_rows(rows: list[Row], separator: str, reading: Reading, notify: Notify) -> _Found:
     if not rows:
         raise ValueError("The file is empty.")
     grid = Grid.of(rows)
@@ -151,14 +162,14 @@ def _from_rows(rows: list[Row], semicolons: bool, reading: Reading, notify: Noti
     def describe(i: int, j: int) -> str:
         text = grid.text(body[i], columns[j])
         content = f"holds {text[:50]!r}" if text else "is empty"
-        return f"Row {rows[body[i]].number}, {_describe_column(columns[j], names)} {content}"
+        return f"Row {rows[body[i]].number}, {_describe_column(columns[j], names[columns[j]])} {content}"
 
-    values = _settle_decimal(grid.readings[np.ix_(body, columns)], reading.decimal, semicolons, describe)
+    values = _settle_decimal(grid.readings[np.ix_(body, columns)], reading.decimal, separator, describe)
     labels = [names[j] for j in columns]
     if reading.transpose or (reading.covariance and not any(labels) and len(body) == len(columns)):
         labels = [grid.text(i, aside[0]) if aside else "" for i in body]
     elif len(body) >= 5 and (np.diff(values[:, 0]) == 1).all():
-        notify(f"Kept {_describe_column(columns[0], names)}, though it counts up by one. --ignore sets it aside.")
+        notify(f"Kept {_describe_column(columns[0], labels[0])}, though it counts up by one. --ignore sets it aside.")
     return _Found(values, [label or f"x{j}" for j, label in enumerate(labels)], describe)
 
 # %% ../../nbs/data/68_tables.ipynb #ad7286cc
@@ -201,7 +212,7 @@ def _complete(found: _Found, reading: Reading, notify: Notify) -> Floats:
     offset = np.where(absent, 0.0, values - origin).sum(axis=0) / np.maximum((~absent).sum(axis=0), 1)
     return np.where(absent, origin + offset, values)
 
-# %% ../../nbs/data/68_tables.ipynb #88ef38f6
+# %% ../../nbs/data/68_tables.ipynb #7235edcc
 def _find(path: Path, reading: Reading, notify: Notify) -> _Found:
     with path.open("rb") as file:
         start = file.read(8)
@@ -213,9 +224,9 @@ def _find(path: Path, reading: Reading, notify: Notify) -> _Found:
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("This is an old .xls workbook, or one with a password. Save it as plain .xlsx or as CSV.")
     if start.startswith(b"PK\x03\x04"):
-        return _from_rows(read_workbook(data, reading.sheet, notify), False, reading, notify)
+        return _from_rows(read_workbook(data, reading.sheet, notify), "", reading, notify)
     rows, separator = split_text(decode(data, reading.encoding, notify))
-    return _from_rows(rows, separator == ";", reading, notify)
+    return _from_rows(rows, separator, reading, notify)
 
 
 def read_table(path: Path, reading: Reading, notify: Notify) -> tuple[Floats, list[str] | None]:
