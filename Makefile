@@ -3,7 +3,7 @@ PYTHON ?= python3
 UV := .uv/bin/uv
 RUN := $(UV) run --frozen --all-extras
 
-.PHONY: setup demo test lab export outputs book bench clean
+.PHONY: setup demo test test-oldest lab export outputs book bench clean
 
 $(UV):
 	$(PYTHON) -m venv .uv
@@ -21,6 +21,13 @@ test: $(UV)
 	$(RUN) --group test ruff format --check .
 	$(RUN) --group test mypy
 	$(RUN) --group test pytest -n auto --dist worksteal
+
+# The tests again, with the oldest version of each dependency that pyproject.toml allows.
+test-oldest: $(UV)
+	$(UV) venv --clear --python $(PYTHON) build/oldest
+	$(UV) pip compile --quiet --all-extras --no-deps --resolution lowest-direct pyproject.toml -o build/oldest/pins.txt
+	$(UV) pip install --python build/oldest --constraints build/oldest/pins.txt --editable ".[all]" --group test
+	PATH="$(CURDIR)/build/oldest/bin:$$PATH" pytest -n auto --dist worksteal -m "not packaging"
 
 lab: $(UV)
 	$(RUN) --group test --group lab jupyter lab index.ipynb

@@ -56,7 +56,7 @@ def test_an_install_runs_the_readme_example_and_the_command(route, tmp_path):
 
     cells = nbformat.read(ROOT / "index.ipynb", as_version=4).cells
     example = "\n".join(cell.source for cell in cells if cell.cell_type == "code")
-    assert "proved optimal" in run(programs / "python", "-c", example + CHECK, cwd=tmp_path, **settings)
+    assert "proved optimal: True" in run(programs / "python", "-c", example + CHECK, cwd=tmp_path, **settings)
     assert (route == "wheel") == any((tmp_path / "cache").rglob("*.nbi"))
 
     (tmp_path / "table.csv").write_text("a,b,c\n1,2,0\n2,4,1\n3,7,0\n4,8,1\n")
