@@ -1,6 +1,5 @@
 """Build the static site in build/book from the stored notebooks and the docs: `python -m tools.book`."""
 
-import inspect
 import re
 import shutil
 import sys
@@ -10,7 +9,7 @@ import nbformat
 from nbformat.v4 import new_markdown_cell
 from sphinx.cmd.build import build_main
 
-import spca_nb
+from tools.api import reference
 from tools.notebooks import ROOT, all_notebooks
 
 SOURCE, SITE = ROOT / "build" / "book-source", ROOT / "build" / "book"
@@ -34,17 +33,14 @@ SETTINGS = {
     "project": "spca_nb",
     "author": "the spca_nb authors",
     "html_title": "spca_nb",
-    "extensions": ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx-mathjax-offline"],
+    "extensions": ["myst_nb", "sphinx-mathjax-offline"],
     "html_theme": "sphinx_book_theme",
-    "html_theme_options": {"use_download_button": False, "home_page_in_toc": True},
+    "html_theme_options": {"use_download_button": False, "home_page_in_toc": True, "show_toc_level": 2},
     "html_show_copyright": False,
     "html_copy_source": False,
     "nb_execution_mode": "off",
     "myst_enable_extensions": ["dollarmath"],
     "myst_heading_anchors": 3,
-    "autodoc_typehints": "none",
-    "autodoc_member_order": "bysource",
-    "napoleon_use_ivar": True,
 }
 
 
@@ -73,21 +69,6 @@ def for_readers(path: Path) -> nbformat.NotebookNode:
     return notebook
 
 
-def api_reference() -> str:
-    """A page with the docstring of every public name."""
-    groups: dict[str, list[str]] = {"Functions": [], "Classes": [], "Modules": []}
-    for name in sorted([*spca_nb.__all__, "SparsePCA"]):
-        member = getattr(spca_nb, name)
-        if inspect.isfunction(member):
-            groups["Functions"].append(f".. autofunction:: spca_nb.{name}\n")
-        elif inspect.isclass(member):
-            groups["Classes"].append(f".. autoclass:: spca_nb.{name}\n   :members:\n")
-        elif inspect.ismodule(member):
-            groups["Modules"].append(f".. automodule:: spca_nb.{name}\n   :members:\n")
-    sections = (f"{title}\n{'-' * len(title)}\n\n" + "\n".join(entries) for title, entries in groups.items())
-    return "API reference\n=============\n\n" + "\n".join(sections)
-
-
 if __name__ == "__main__":
     for folder in (SOURCE, SITE):
         shutil.rmtree(folder, ignore_errors=True)
@@ -99,7 +80,7 @@ if __name__ == "__main__":
             notebook.cells.append(new_markdown_cell(sidebar(chapters)))
         (SOURCE / page).parent.mkdir(parents=True, exist_ok=True)
         nbformat.write(notebook, SOURCE / page)
-    (SOURCE / "docs" / "api.rst").write_text(api_reference(), encoding="utf-8")
+    (SOURCE / "docs" / "api.md").write_text(reference(), encoding="utf-8")
     (SOURCE / "conf.py").write_text("".join(f"{name} = {value!r}\n" for name, value in SETTINGS.items()))
     # Any warning, such as a broken link, fails the build.
     failed = build_main(["-q", "-W", "--keep-going", str(SOURCE), str(SITE)])
