@@ -15,7 +15,7 @@ Cell = str | float  # a workbook's numbers arrive as numbers
 MISSING_WORDS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "–", "—", ".", "?"})
 NO_NUMBER = (math.nan, math.nan)
 
-# %% ../../nbs/support/86_numerals.ipynb #37faeafd
+# %% ../../nbs/support/86_numerals.ipynb #c073053d
 def _digits(decimal: str, thousands: str) -> re.Pattern[str]:
     mark = f"[{thousands} '’]"
     whole = rf"\d*|[1-9]\d{{0,2}}(?:{mark}\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}}"
@@ -24,6 +24,7 @@ def _digits(decimal: str, thousands: str) -> re.Pattern[str]:
 
 _WITH_POINT, _WITH_COMMA = _digits(".", ","), _digits(",", ".")
 _DECORATED = re.compile(r"([-+(]?)[ $€£¥₹]*(-?)([\d.,].*?)[ $€£¥₹]*(%?)([-)]?)")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}\.\d{3}")
 _NOT_DIGITS = str.maketrans("", "", ".,'’ ")
 
 
@@ -42,23 +43,25 @@ def _read_decorated(text: str) -> tuple[float, float]:
     divisor = (-1 if signs in ("-", "()") else 1) * (100 if match[4] else 1)
     return _magnitude(match[3], _WITH_POINT) / divisor, _magnitude(match[3], _WITH_COMMA) / divisor
 
-# %% ../../nbs/support/86_numerals.ipynb #56c7209f
+# %% ../../nbs/support/86_numerals.ipynb #4b5497e7
 def read_number(cell: Cell) -> tuple[float, float]:
     """A trimmed cell's value with a decimal point, and with a decimal comma. NaN where it is no number that way."""
     if not isinstance(cell, str):
         return cell, cell
-    if "," in cell:
-        return _read_decorated(cell)
+    plain = cell.replace(",", ".")
     try:
-        value = float(cell)
+        value = float(plain)
     except ValueError:
         return _read_decorated(cell) if cell else NO_NUMBER
     if "_" in cell:
         return NO_NUMBER
-    if "." not in cell:
+    if "." not in plain:
         return value, value
-    could_be_thousands = cell[-4:-3] == "." and len(cell) <= 8 and cell.lstrip("+-")[0] != "0"
-    return value, _read_decorated(cell)[1] if could_be_thousands else math.nan
+    could_be_thousands = plain[-4:-3] == "." and _THOUSANDS.fullmatch(plain)
+    other = float(plain.replace(".", "")) if could_be_thousands else math.nan
+    if "," not in cell:
+        return value, other
+    return NO_NUMBER if cell[-1] == "," else (other, value)
 
 
 def is_number(cell: Cell) -> bool:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Entries', 'MOST_NEIGHBOURS', 'TILE', 'BAND', 'sorted_neighbours', 'neighbours']
 
-# %% ../../nbs/search/30_neighbours.ipynb #bfa7a5e9
+# %% ../../nbs/search/30_neighbours.ipynb #91822041
 import itertools
 from typing import Any
 
@@ -16,7 +16,7 @@ from ..core.arrays import Floats, Indices
 from ..core.budget import Steps
 from ..core.covariance import Covariance
 from ..core.kernel import kernel
-from ..core.parallel import parallel_map
+from ..core.parallel import Workers
 from ..core.storage import Storage, WideData
 
 Entries = NDArray[np.floating[Any]]  # float32 for wide data, otherwise float64
@@ -68,10 +68,10 @@ def _absorb(tile: Entries, row_kept: Entries, column_kept: Entries, column_weake
                 _insert(column_kept, j, size)
                 column_weakest[j] = column_kept[j, -1]
 
-# %% ../../nbs/search/30_neighbours.ipynb #a2922353
-def _scan_bands(task: tuple[Storage, Indices, Indices, Entries, Entries, int]) -> tuple[Entries, Entries]:
+# %% ../../nbs/search/30_neighbours.ipynb #c802d0da
+def _scan_bands(storage: Storage, task: tuple[Indices, Indices, Entries, Entries, int]) -> tuple[Entries, Entries]:
     """The lists of two bands of variables, from the entries between them."""
-    storage, rows, columns, row_weakest, column_weakest, count = task
+    rows, columns, row_weakest, column_weakest, count = task
     same = rows[0] == columns[0]
     row_kept = np.repeat(row_weakest[:, None], count, axis=1)
     column_kept = np.repeat(column_weakest[:, None], count, axis=1)
@@ -87,7 +87,7 @@ def _scan_bands(task: tuple[Storage, Indices, Indices, Entries, Entries, int]) -
             _absorb(np.triu(tile, 1) if same and top == left else tile, upper, lower, lower[:, -1].copy())
     return row_kept, column_kept
 
-# %% ../../nbs/search/30_neighbours.ipynb #d7e2bf77
+# %% ../../nbs/search/30_neighbours.ipynb #833b7f2c
 def _rounds(bands: int, tasks_per_round: int) -> list[list[tuple[int, int]]]:
     """Pairs of bands, in rounds. The first band has the largest variances, so its pairs come early."""
     pairs = [(band, band) for band in range(bands)] + list(itertools.combinations(range(bands), 2))
@@ -100,12 +100,14 @@ def _tiled_neighbours(storage: Storage, variables: Indices, count: int) -> Steps
     bands = [variables[order[start : start + BAND]] for start in range(0, len(order), BAND)]
     kept = [np.zeros((len(band), count), storage.diagonal.dtype) for band in bands]
     entry_work = 1 + count / 30 + storage.entry_cost / 50
-    for pairs in _rounds(len(bands), max(2, min(32, int(4e8 / (BAND**2 * entry_work))))):
-        tasks = [(storage, bands[a], bands[b], kept[a][:, -1], kept[b][:, -1], count) for a, b in pairs]
-        for (a, b), lists in zip(pairs, parallel_map(_scan_bands, tasks), strict=True):
+    # One task, or entries that only have to be looked up, are not worth sending to a cluster.
+    workers = Workers(storage, local=len(bands) == 1 or storage.entry_cost == 1)
+    for pairs in _rounds(len(bands), max(2, 2 * workers.slots, min(32, int(4e8 / (BAND**2 * entry_work))))):
+        tasks = [(bands[a], bands[b], kept[a][:, -1], kept[b][:, -1], count) for a, b in pairs]
+        for (a, b), lists in zip(pairs, workers.map(_scan_bands, tasks), strict=True):
             for band, found in dict(zip((a, b), lists, strict=True)).items():
                 _merge(kept[band], found)
-        yield entry_work * sum(len(bands[a]) * len(bands[b]) for a, b in pairs)
+            yield entry_work * len(bands[a]) * len(bands[b])  # by task, so that the size of a round changes nothing
     return np.concatenate(kept)[np.argsort(order)]
 
 
