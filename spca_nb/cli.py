@@ -5,13 +5,14 @@
 # %% auto #0
 __all__ = ['main']
 
-# %% ../nbs/data/69_cli.ipynb #ba8f5299
+# %% ../nbs/data/69_cli.ipynb #06002d2a
 import argparse
 import dataclasses
 import io
 import json
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -158,14 +159,16 @@ def _run(options: argparse.Namespace) -> None:
     finally:  # a full disk should not cost the answer, nor a closed pipe the files
         _show(parts, options.json)
 
-# %% ../nbs/data/69_cli.ipynb #805d2a34
+# %% ../nbs/data/69_cli.ipynb #c00b636c
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the `spca` command, and return its exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name must not fail on an old terminal
     options = _parser().parse_args(arguments)
     try:
-        _run(options)
+        with warnings.catch_warnings():  # a warning, such as of a letter that the font lacks, becomes a note
+            warnings.showwarning = lambda message, *_, **__: _note(str(message))
+            _run(options)
     except KeyboardInterrupt as interruption:
         if isinstance(interruption, Interrupted):
             _show(interruption.result, options.json)

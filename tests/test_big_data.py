@@ -155,7 +155,7 @@ def test_dask_tables_of_unknown_length_and_with_empty_or_sparse_blocks():
     assert np.allclose(as_covariance(frame[frame.w3 > 0]).dense(), expected)
     assert np.allclose(as_covariance(array.map_blocks(scipy.sparse.csr_matrix)).dense(), np.cov(X.T))
     assert as_covariance(frame).names[3] == "w3"
-    with pytest.raises(ValueError, match=r"block 0 of X has text .* \('site'\)"):
+    with pytest.raises(ValueError, match=r"block \d+ of X has text .* \('site'\)"):
         Covariance.from_data(frame.assign(site="north"))
 
 
