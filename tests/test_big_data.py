@@ -181,3 +181,11 @@ def test_the_cluster_does_the_work_and_changes_nothing(client):
         here = solve(cov, 4)
         assert best.optimal and best.support.tolist() == [3, 5, 7, 9]
         assert np.array_equal(best.loadings, here.loadings) and best.upper_bound == here.upper_bound
+
+
+def test_the_data_leaves_for_the_cluster_once(client, monkeypatch):
+    cov, pickled = Covariance.from_data(counts(10, 3200)), []
+    monkeypatch.setattr(WideData, "__getstate__", lambda data: pickled.append(data) or vars(data), raising=False)
+    with joblib.parallel_config(backend="dask"):
+        finish(neighbours(cov, np.arange(cov.p), 3))
+    assert len(pickled) == 1

@@ -5,12 +5,13 @@
 # %% auto #0
 __all__ = ['Shared', 'Task', 'Result', 'thread_count', 'thread_map', 'joblib_is_configured', 'parallel_map', 'Workers']
 
-# %% ../../nbs/support/84_parallel.ipynb #f130d189
+# %% ../../nbs/support/84_parallel.ipynb #25bc381a
 import contextlib
 import functools
 import os
 import sys
 import threading
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Generic, TypeVar
@@ -85,7 +86,7 @@ def parallel_map(function: Callable[[Task], Result], tasks: Sequence[Task]) -> l
     """`function` of each task, in order, on the caller's joblib backend or else on threads."""
     return _joblib_map(function, tasks) if joblib_is_configured() else thread_map(function, tasks)
 
-# %% ../../nbs/support/84_parallel.ipynb #b70efbb0
+# %% ../../nbs/support/84_parallel.ipynb #91a9ffbe
 class Workers(Generic[Shared]):
     """The caller's joblib backend, or else threads, for rounds of tasks that all read `shared`.
 
@@ -101,8 +102,12 @@ class Workers(Generic[Shared]):
 
             backend, workers = get_active_backend()
             self.slots = backend.effective_n_jobs(workers or -1)
-            if hasattr(backend, "client"):  # Dask, whose backend keeps what it has scattered for as long as it lives
-                self._backend = type(backend)(client=backend.client, scatter=[shared], **backend.submit_kwargs)
+            if hasattr(backend, "client"):  # Dask, whose backend swaps an argument for its entry in `data_futures`
+                self._backend = type(backend)(client=backend.client, **backend.submit_kwargs)
+                # Under a key hashed from the data, freeing one pass's copy could free the next pass's too.
+                (future,) = backend.client.scatter([shared], broadcast=True, hash=False)
+                self._backend.data_futures[id(shared)] = future
+                weakref.finalize(self, self._backend.data_futures.clear)
 
     def map(self, function: Callable[[Shared, Task], Result], tasks: Sequence[Task]) -> list[Result]:
         """`function(shared, task)` for each task, in order."""
