@@ -6,14 +6,15 @@
 __all__ = ['METHODS', 'Component', 'Covariance', 'CrossValidation', 'Decomposition', 'Interrupted', 'Stability', 'VariancePath',
            'certify', 'choose_k', 'datasets', 'decompose', 'deflated_variance', 'dspca', 'elastic_net',
            'explained_variance', 'guaranteed_k', 'isometry_constant', 'l0_bounds', 'l0_relaxation', 'l1_decode',
-           'optimality', 'path', 'plot', 'rank_one_certificate', 'recovery_condition', 'renormalise', 'scotlass',
-           'smallest_k', 'solve', 'solve_penalised', 'stability', 'subset_selection']
+           'optimality', 'path', 'plot', 'rank_one_certificate', 'rank_one_bounds', 'recovery_condition', 'renormalise',
+           'scotlass', 'smallest_k', 'solve', 'solve_penalised', 'sparse_svd', 'stability', 'subset_selection']
 
-# %% ../nbs/support/93_package.ipynb #2ec61555
+# %% ../nbs/support/93_package.ipynb #98eadfa4
 from typing import TYPE_CHECKING, Any
 
 from . import datasets, plot
 from .applications.recovery import isometry_constant, l1_decode, recovery_condition
+from .applications.singular_vectors import sparse_svd
 from .applications.subsets import subset_selection
 from .core.budget import Interrupted
 from .core.component import Component, VariancePath
@@ -23,7 +24,7 @@ from .deflation import Decomposition, decompose, deflated_variance, explained_va
 from .methods import METHODS
 from .penalty import solve_penalised
 from .relax.l0 import l0_relaxation
-from .relax.l0_path import l0_bounds
+from .relax.l0_path import l0_bounds, rank_one_bounds
 from .relax.l1_methods import elastic_net, scotlass
 from .relax.rank_one import rank_one_certificate
 from .relax.semidefinite import dspca
@@ -57,12 +58,14 @@ _all_ = [
     "path",
     "plot",
     "rank_one_certificate",
+    "rank_one_bounds",
     "recovery_condition",
     "renormalise",
     "scotlass",
     "smallest_k",
     "solve",
     "solve_penalised",
+    "sparse_svd",
     "stability",
     "subset_selection",
 ]

@@ -5,9 +5,8 @@
 # %% auto #0
 __all__ = ['Answer', 'solve', 'path', 'renormalise', 'certify']
 
-# %% ../nbs/50_solver.ipynb #f57910fc
+# %% ../nbs/50_solver.ipynb #0cd6afbf
 import inspect
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -15,7 +14,7 @@ import numpy as np
 
 from .core.arrays import Indices, largest
 from .core.budget import Budget, Interrupted
-from .core.checks import check_count, check_number, check_support
+from .core.checks import check_count, check_support, seconds_allowed
 from .core.component import PROOF_TOLERANCE, Candidate, Component, VariancePath, relative_gap, to_component
 from .core.covariance import Covariance, as_covariance
 from .core.spectral_bounds import cheap_bounds
@@ -47,7 +46,7 @@ def _finish(cov: Covariance, sizes: Sequence[int], found: dict[int, Candidate]) 
         bounds[:k] = np.minimum(bounds[:k], candidate.upper_bound)  # v_k grows with k
     return [to_component(cov, one._replace(upper_bound=bounds[len(one.support) - 1])) for one in chosen]
 
-# %% ../nbs/50_solver.ipynb #dc510f4a
+# %% ../nbs/50_solver.ipynb #7804b47b
 def _check_options(cov: Covariance, method: str, options: dict[str, Any]) -> dict[str, Any]:
     parameters = inspect.signature(find_method(method)).parameters.values() if options else ()
     known = [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
@@ -70,10 +69,10 @@ def _run(
     """Run a method to its end, its time limit or Ctrl-C, and present a component of each size."""
     propose = find_method(method)
     options = _check_options(cov, method, options)
-    seconds = math.inf if time_limit is None else check_number(time_limit, "time_limit", allow_zero=True)
+    seconds = seconds_allowed(time_limit)
     found: dict[int, Candidate] = {}
     try:
-        with Budget(seconds=max(seconds, 1e-9)) as budget:
+        with Budget(seconds=seconds) as budget:
             for candidate in propose(cov.normalised(), sizes, budget, **options):
                 k = len(candidate.support)
                 if k in found and found[k].upper_bound < candidate.upper_bound:

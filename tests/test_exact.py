@@ -83,6 +83,7 @@ def test_a_tiny_budget_still_brackets_the_optimum(work, monkeypatch):
     monkeypatch.setattr(proving, "DEFAULT_WORK", work)
     monkeypatch.setattr(proving, "HEAD_START", -1e7)  # so that the other strands get their turns first
     monkeypatch.setattr(proving, "TINY", 0)
+    monkeypatch.setattr(proving, "MANY", 2)
     unproved = 0
     for name, cov, A in problems(10, 20):
         optima = true_optima(A)

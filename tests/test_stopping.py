@@ -80,3 +80,17 @@ def test_the_default_budget_gives_one_answer_on_any_number_of_threads(monkeypatc
     one, two = answers
     assert not one.optimal and one.support.tolist() == two.support.tolist()
     assert np.isclose(one.upper_bound, two.upper_bound, rtol=1e-9)
+
+
+def test_ctrl_c_leaves_valid_bounds_on_an_isometry_constant(monkeypatch):
+    F = np.random.default_rng(0).standard_normal((30, 12)) / np.sqrt(30)
+    truth, presses = sp.isometry_constant(F, 4), [KeyboardInterrupt]
+
+    def spend(budget, work=0.0):
+        if presses:
+            raise presses.pop()
+
+    monkeypatch.setattr(Budget, "spend", spend)
+    with pytest.raises(sp.Interrupted) as stop:
+        sp.isometry_constant(F, 4)
+    assert stop.value.result.lower <= truth.upper < stop.value.result.upper

@@ -5,16 +5,18 @@
 # %% auto #0
 __all__ = ['IsometryConstant', 'isometry_constant', 'RecoveryCondition', 'recovery_condition', 'l1_decode']
 
-# %% ../../nbs/applications/61_recovery.ipynb #457509ed
+# %% ../../nbs/applications/61_recovery.ipynb #b6c4c54c
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from .stepwise import unit_columns
 from .subsets import check_response
 from ..core.arrays import EPSILON, Floats, Indices, power_of_two
-from ..core.checks import check_count, check_number, check_table
+from ..core.budget import Interrupted, Result
+from ..core.checks import check_count, check_table, seconds_allowed
+from ..core.component import Component
 from ..core.covariance import Covariance
 from ..core.display import Printable, Table
 from ..core.storage import DenseMatrix, Selection, Storage, WideData
@@ -70,7 +72,7 @@ class IsometryConstant(Printable):
     def _table(self) -> Table:
         return Table("Restricted isometry constant", ["constant", "at least", "at most"], [self._row()])
 
-# %% ../../nbs/applications/61_recovery.ipynb #edffdc0c
+# %% ../../nbs/applications/61_recovery.ipynb #04b4566c
 def _gram(F: Floats) -> Covariance:
     """FᵀF, which stays a product if F is wide."""
     directions, lengths = unit_columns(F)
@@ -82,6 +84,41 @@ def _gram(F: Floats) -> Covariance:
     return Covariance(WideData(vectors) if wide else DenseMatrix(vectors @ vectors.T, from_data=True), scale**2)
 
 
+class _Searches:
+    """Calls of `solve` that, after a Ctrl-C, return at once with what they have."""
+
+    def __init__(self, method: str, time_limit: float | None, count: int) -> None:
+        self.method, self.interrupted = method, False
+        self.seconds = None if time_limit is None else seconds_allowed(time_limit) / count
+
+    def solve(self, cov: Covariance, k: int) -> Component:
+        try:
+            return solve(cov, k, self.method, 0 if self.interrupted else self.seconds)
+        except Interrupted as stop:
+            self.interrupted = True
+            return cast(Component, stop.result)
+
+    def deliver(self, result: Result) -> Result:
+        if self.interrupted:
+            raise Interrupted(result)
+        return result
+
+
+def _constant(F: Floats, k: int, searches: _Searches) -> IsometryConstant:
+    gram = _gram(F)
+    stretch = searches.solve(gram, k)
+    lower, upper, support = stretch.variance - 1, stretch.upper_bound - 1, stretch.support
+    if lower < 1:  # else shrinking, which stops at length 0, cannot matter
+        height = 2 * float(gram.storage.diagonal.max())
+        shrink = searches.solve(Covariance(_Reflected(gram.storage, height), gram.unit), k)
+        offset = 1 - gram.unit * height
+        if shrink.variance + offset > lower:
+            lower, support = shrink.variance + offset, shrink.support
+        upper = max(upper, shrink.upper_bound + offset)
+    rounding = 4 * EPSILON * (len(F) + 64 * k) * max(stretch.upper_bound, 1.0)
+    return IsometryConstant(k, max(lower - rounding, 0.0), upper + rounding, support)
+
+# %% ../../nbs/applications/61_recovery.ipynb #9f7bf0ca
 def isometry_constant(F: Any, k: int, method: str = "auto", time_limit: float | None = None) -> IsometryConstant:
     """Bounds on the smallest δ with |‖Fx‖² − ‖x‖²| ≤ δ‖x‖² for every x with k entries.
 
@@ -91,23 +128,15 @@ def isometry_constant(F: Any, k: int, method: str = "auto", time_limit: float | 
     k : the number of entries, from 1 to the number of columns.
     method : how `solve` finds the two sparse eigenvalues. The bounds are valid for every method.
     time_limit : seconds for both together, in place of the default budget.
-    """
-    matrix = check_table(F, "F")[0]
-    gram, k = _gram(matrix), check_count(k, "k", matrix.shape[1])
-    seconds = None if time_limit is None else check_number(time_limit, "time_limit", allow_zero=True) / 2
-    stretch = solve(gram, k, method, seconds)
-    lower, upper, support = stretch.variance - 1, stretch.upper_bound - 1, stretch.support
-    if lower < 1:  # else shrinking, which stops at length 0, cannot matter
-        height = 2 * float(gram.storage.diagonal.max())
-        shrink = solve(Covariance(_Reflected(gram.storage, height), gram.unit), k, method, seconds)
-        offset = 1 - gram.unit * height
-        if shrink.variance + offset > lower:
-            lower, support = shrink.variance + offset, shrink.support
-        upper = max(upper, shrink.upper_bound + offset)
-    rounding = 4 * EPSILON * (len(matrix) + 64 * k) * max(stretch.upper_bound, 1.0)
-    return IsometryConstant(k, max(lower - rounding, 0.0), upper + rounding, support)
 
-# %% ../../nbs/applications/61_recovery.ipynb #afc5061f
+    Raises
+    ------
+    Interrupted : on Ctrl-C. Its `result` holds the bounds so far.
+    """
+    matrix, searches = check_table(F, "F")[0], _Searches(method, time_limit, 2)
+    return searches.deliver(_constant(matrix, check_count(k, "k", matrix.shape[1]), searches))
+
+# %% ../../nbs/applications/61_recovery.ipynb #c7b3a703
 @dataclass(frozen=True, eq=False, repr=False)
 class RecoveryCondition(Printable):
     """Whether δ_k + δ_2k + δ_3k < 1. `constants` holds the bounds on the three."""
@@ -144,8 +173,8 @@ def recovery_condition(F: Any, k: int, method: str = "auto", time_limit: float |
     matrix = check_table(F, "F")[0]
     p = matrix.shape[1]
     k = check_count(k, "k", p)
-    seconds = None if time_limit is None else check_number(time_limit, "time_limit", allow_zero=True) / 3
-    return RecoveryCondition([isometry_constant(matrix, min(times * k, p), method, seconds) for times in (1, 2, 3)])
+    searches = _Searches(method, time_limit, 6)
+    return searches.deliver(RecoveryCondition([_constant(matrix, min(times * k, p), searches) for times in (1, 2, 3)]))
 
 # %% ../../nbs/applications/61_recovery.ipynb #d4f095e4
 def l1_decode(F: Any, measurements: Any) -> Floats:

@@ -6,7 +6,7 @@
 __all__ = ['CERTIFICATE_LIMIT', 'MOST_PAIRED', 'PERFECT', 'STEPWISE', 'DEFAULT_WORK', 'certified_residual', 'Subset',
            'check_response', 'subset_selection']
 
-# %% ../../nbs/applications/60_subsets.ipynb #4e545934
+# %% ../../nbs/applications/60_subsets.ipynb #3c8d43bf
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -17,13 +17,12 @@ import numpy as np
 from .stepwise import Regression, backward, forward, lasso, unit_columns
 from ..core.arrays import EPSILON, Floats, Indices
 from ..core.budget import Budget, Interrupted
-from ..core.checks import check_choice, check_count, check_table
+from ..core.checks import check_choice, check_count, check_table, seconds_allowed
 from ..core.component import PROOF_TOLERANCE, describe_gap, relative_gap
 from ..core.covariance import Covariance
 from ..core.display import Printable, Table
 from ..core.incumbent import MARGIN
 from ..core.spectral_bounds import cheap_bounds
-from ..relax.l0 import seconds_allowed
 from ..relax.rank_one import rank_one_certificate
 
 # %% ../../nbs/applications/60_subsets.ipynb #c8aa5409

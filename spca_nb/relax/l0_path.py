@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MOST_PRICES', 'MOST_STEPS', 'rank_one_bounds', 'relaxation_bounds', 'l0_bounds']
 
-# %% ../../nbs/relax/48_l0_path.ipynb #ca642a6c
+# %% ../../nbs/relax/48_l0_path.ipynb #1dcbbf89
 import math
 from collections.abc import Iterable, Iterator
 from itertools import islice
@@ -15,10 +15,10 @@ import numpy as np
 
 from ..core.arrays import Floats, Indices
 from ..core.budget import Budget
-from ..core.checks import check_count, check_number, check_support
+from ..core.checks import check_count, check_number, check_support, seconds_allowed
 from ..core.component import Component
 from ..core.covariance import Covariance, as_covariance
-from .l0 import Mixture, climb, seconds_allowed
+from .l0 import Mixture, climb
 from .rank_one import Line, Root, rank_one_line, square_root
 
 # %% ../../nbs/relax/48_l0_path.ipynb #abe673f1

@@ -5,8 +5,7 @@
 # %% auto #0
 __all__ = ['LIMITS', 'Residuals', 'multiplier', 'leading_loadings', 'DSPCAResult', 'relax', 'dspca']
 
-# %% ../../nbs/relax/44_semidefinite.ipynb #d3f7cb9c
-import math
+# %% ../../nbs/relax/44_semidefinite.ipynb #7b06267c
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,7 +15,7 @@ import numpy as np
 
 from ..core.arrays import Floats, Indices
 from ..core.budget import Budget, Interrupted
-from ..core.checks import check_choice, check_count, check_number
+from ..core.checks import check_choice, check_count, check_number, seconds_allowed
 from ..core.component import fix_sign, relative_gap
 from ..core.covariance import Covariance, as_covariance
 from ..core.display import Printable, Table
@@ -160,7 +159,7 @@ def _form(cov: Covariance, k: int | None, rho: float | None) -> Form:
         raise ValueError(f"rho = {rho:g} is out of all proportion to the variances. Give it in their units.")
     return Penalised(penalty)
 
-# %% ../../nbs/relax/44_semidefinite.ipynb #adfc9b08
+# %% ../../nbs/relax/44_semidefinite.ipynb #9d5d2fe0
 def dspca(
     cov: Any,
     k: int | None = None,
@@ -191,9 +190,9 @@ def dspca(
     cov = as_covariance(cov)
     known = Bracket(cov.normalised(), _form(cov, k, rho), check_number(tol, "tol"))
     solver, max_iter = check_choice(solver, "solver", ("admm", "nesterov")), check_count(max_iter, "max_iter")
-    seconds = math.inf if time_limit is None else check_number(time_limit, "time_limit", allow_zero=True)
+    seconds = seconds_allowed(time_limit)
     try:
-        with Budget(seconds=max(seconds, 1e-9)) as budget:
+        with Budget(seconds=seconds) as budget:
             relax(known, solver, max_iter, budget)
     except KeyboardInterrupt:
         raise Interrupted(_result(cov, known)) from None
