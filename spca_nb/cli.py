@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['main']
 
-# %% ../nbs/data/69_cli.ipynb #06002d2a
+# %% ../nbs/data/69_cli.ipynb #77bed86b
 import argparse
 import dataclasses
 import io
@@ -21,7 +21,8 @@ import numpy as np
 from .core.arrays import Floats
 from .core.budget import Interrupted
 from .core.checks import check_count, check_number, find_asymmetry
-from .core.covariance import Covariance, divisors
+from .core.columns import divisors
+from .core.covariance import Covariance
 from .core.display import MOST_ROWS, visible
 from .deflation import Decomposition, decompose
 from .files.outputs import check_output, loadings_csv, loadings_picture, write_whole

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['DEFAULT_K', 'SparsePCA']
 
-# %% ../nbs/57_estimator.ipynb #d32652e9
+# %% ../nbs/57_estimator.ipynb #7f29f842
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -13,8 +13,9 @@ from typing import Any, Self
 import numpy as np
 
 from .core.arrays import Floats
-from .core.checks import check_table, column_names, not_finite
-from .core.covariance import Covariance, divisors, is_sparse
+from .core.checks import check_table, column_names, is_sparse, not_finite
+from .core.columns import divisors
+from .core.covariance import Covariance
 from .deflation import decompose, unshared_variances
 
 try:

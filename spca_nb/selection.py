@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['SEEDS', 'CrossValidation', 'choose_k', 'smallest_k', 'Stability', 'stability']
 
-# %% ../nbs/56_selection.ipynb #983930df
+# %% ../nbs/56_selection.ipynb #fea8567a
 import bisect
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,9 +16,9 @@ import numpy as np
 
 from .core.arrays import Floats, Indices, largest
 from .core.budget import Budget, finish
-from .core.checks import check_choice, check_count, check_number, check_table
+from .core.checks import check_choice, check_count, check_number, check_table, is_sparse
 from .core.component import Component, to_component
-from .core.covariance import Covariance, as_covariance, is_sparse
+from .core.covariance import Covariance, as_covariance
 from .core.display import Printable, Table
 from .core.incumbent import evaluate
 from .core.parallel import joblib_is_configured, parallel_map, thread_count

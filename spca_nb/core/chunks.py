@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Piece', 'Moments', 'check_chunk', 'join', 'as_columns', 'read_chunks']
 
-# %% ../../nbs/data/64_chunks.ipynb #2cfb2a39
+# %% ../../nbs/data/64_chunks.ipynb #edd9ee6b
 import functools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -15,8 +15,8 @@ import numpy as np
 import scipy.sparse
 
 from .arrays import Floats
-from .checks import check_table, column_names
-from .covariance import Columns, DenseColumns, divisors, is_sparse, powers_of_two
+from .checks import check_table, column_names, is_sparse
+from .columns import Columns, DenseColumns, divisors, powers_of_two
 from .sparse import SparseColumns, check_sparse
 from .storage import DenseMatrix, Storage
 

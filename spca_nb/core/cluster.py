@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['FAN_IN', 'read_dask', 'compute_if_square']
 
-# %% ../../nbs/data/65_dask.ipynb #2473909b
+# %% ../../nbs/data/65_dask.ipynb #cc66c1ee
 import itertools
 import math
 from typing import Any
@@ -13,7 +13,7 @@ from typing import Any
 from dask.delayed import delayed
 
 from .chunks import Piece, as_columns, check_chunk, join
-from .covariance import Columns
+from .columns import Columns
 
 FAN_IN = 8  # pieces that one task joins
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Positions', 'LISTED', 'SMALL_MATRIX', 'check_sparse', 'SparseColumns', 'SparseData']
 
-# %% ../../nbs/data/63_sparse.ipynb #9d207dea
+# %% ../../nbs/data/63_sparse.ipynb #23b5b4b7
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from .arrays import Floats, Indices
 from .checks import not_finite
-from .covariance import Columns, DenseColumns, divisors, powers_of_two
+from .columns import Columns, DenseColumns, divisors, powers_of_two
 from .kernel import kernel
 from .storage import EIGEN_LIMIT, EVERYTHING, DenseMatrix, Selection, Storage
 
