@@ -29,7 +29,7 @@ LONG_PASS = 1e11  # multiplications; a longer pass may be cut short, so a guess 
 MANY = 30  # below this k, the l0 relaxation is far looser than the other bounds
 TINY = 20  # up to this many variables, the smaller sizes are not worth proving first
 
-# %% ../nbs/51_proving.ipynb #b53f5b34
+# %% ../nbs/51_proving.ipynb #33e2b415
 def _threshold_dense_pca(ledger: Ledger, k: int) -> Steps[None]:
     """The guess that needs no neighbours, and the best one when k is large."""
     cov = ledger.cov
@@ -45,6 +45,8 @@ def _explore(ledger: Ledger, seeds: Seeds, sizes: Sequence[int]) -> Steps[None]:
     np.minimum(ledger.bounds[1:], cheap_bounds(cov, max(sizes)), out=ledger.bounds[1:])
     for k in sizes:
         if not ledger.settled(k):
+            discs = cov.diagonal + seeds.pool.row_sums(k - 1) * (1 + 1e-9)  # Gershgorin's, from the neighbour lists
+            ledger.tighten(k, discs.max())
             yield from guess(ledger, seeds, k)
             ledger.offer((yield from polish(cov, ledger.best[k], swaps=False)))
     yield from _threshold_dense_pca(ledger, max(sizes))

@@ -16,7 +16,7 @@ from tools.readme import render
 # A module may import from its own entry, and from any lower layer.
 LAYERS = [
     ["core"],
-    ["search", "relax", "datasets", "files", "settings", "testing"],
+    ["search", "relax", "datasets", "settings", "testing"],
     ["proving"],
     ["methods"],
     ["solver"],
@@ -25,6 +25,7 @@ LAYERS = [
     ["deflation", "selection"],
     ["estimator"],
     ["plot"],
+    ["files"],
     ["cli"],
 ]
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}

@@ -39,7 +39,7 @@ def divisors(peaks: Floats) -> Floats:
     """`peaks` with 1 in place of 0, since a column of zeros is the same in any unit."""
     return np.where(peaks > 0, peaks, 1.0)
 
-# %% ../../nbs/core/12_columns.ipynb #b07f0d92
+# %% ../../nbs/core/12_columns.ipynb #eecf6930
 class DenseColumns(Columns):
     """The columns of an array, copied into the rows of `vectors`. Their mean is `origin + offset`."""
 
@@ -53,7 +53,9 @@ class DenseColumns(Columns):
             self.offset = self.vectors.mean(axis=1)
             self.vectors -= self.offset[:, None]
         self.mean = self.origin + self.offset
-        self.peaks = powers_of_two(np.maximum(self.vectors.max(axis=1), -self.vectors.min(axis=1)))
+        starts = np.arange(p) * self.n  # reduceat is faster than max(axis=1) on short rows
+        highest, lowest = (pick.reduceat(self.vectors.ravel(), starts) for pick in (np.maximum, np.minimum))
+        self.peaks = powers_of_two(np.maximum(highest, -lowest))
         self.vectors /= divisors(self.peaks)[:, None]
 
     def squares(self) -> Floats:

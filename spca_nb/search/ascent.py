@@ -64,11 +64,12 @@ class Ledger:
         for k in sorted((changed | {watched}) & self.best.keys()) if changed else ():
             yield self.best[k].candidate(self.bounds[k])
 
-# %% ../../nbs/search/36_ascent.ipynb #1dbd18f0
+# %% ../../nbs/search/36_ascent.ipynb #3fe1b9ac
 def _polish_within(cov: Covariance, current: Incumbent, variables: Indices) -> Steps[Incumbent]:
     variables = np.union1d(variables, current.support)
     inside = current._replace(support=np.searchsorted(variables, current.support))
-    inside = yield from polish(cov if len(variables) == cov.p else cov.subset(variables), inside)
+    core = cov if len(variables) == cov.p else Covariance(cov.storage.subset(variables), cov.unit)
+    inside = yield from polish(core, inside)
     return inside._replace(support=variables[inside.support])
 
 

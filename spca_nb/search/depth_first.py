@@ -20,16 +20,16 @@ from .pruning import rows_prune, spectrum_prunes, sum_of_largest, top_sum
 SLICE = 2e7  # work between returns to Python
 SPECTRAL_LIMIT = 600
 
-# %% ../../nbs/search/33_depth_first.ipynb #47792020
+# %% ../../nbs/search/33_depth_first.ipynb #73ed835a
 def find_twins(M: Floats, threshold: float) -> Indices:
     """A label for each candidate. Those with the same label are twins, up to rounding."""
     room = threshold - M.diagonal()
-    N = M / np.sqrt(np.outer(room, room))
-    sums = np.abs(N).sum(axis=1)
+    scales = 1 / np.sqrt(room)
+    sums = scales * (np.abs(M) @ scales)
     order, labels = np.argsort(sums, kind="stable"), np.arange(len(M))
     for place in np.flatnonzero(np.diff(sums[order]) <= 1e-12 * sums[order[1:]]):
         i, j = labels[order[place]], order[place + 1]
-        first, second = np.delete(N[[i, j]], [i, j], axis=1)
+        first, second = np.delete(M[[i, j]] * scales * scales[i], [i, j], axis=1)
         difference = min(np.abs(first - second).max(initial=0), np.abs(first + second).max(initial=0))
         if max(difference, abs(room[i] / room[j] - 1)) <= 1e-14:
             labels[j] = i

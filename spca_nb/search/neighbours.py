@@ -5,8 +5,9 @@
 # %% auto #0
 __all__ = ['Entries', 'MOST_NEIGHBOURS', 'TILE', 'BAND', 'sorted_neighbours', 'neighbours']
 
-# %% ../../nbs/search/30_neighbours.ipynb #91822041
+# %% ../../nbs/search/30_neighbours.ipynb #12b907cb
 import itertools
+import math
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from ..core.budget import Steps
 from ..core.covariance import Covariance
 from ..core.kernel import kernel
 from ..core.parallel import Workers
-from ..core.storage import Storage, WideData
+from ..core.storage import Selection, Storage, WideData
 
 Entries = NDArray[np.floating[Any]]  # float32 for wide data, otherwise float64
 
@@ -68,26 +69,34 @@ def _absorb(tile: Entries, row_kept: Entries, column_kept: Entries, column_weake
                 _insert(column_kept, j, size)
                 column_weakest[j] = column_kept[j, -1]
 
-# %% ../../nbs/search/30_neighbours.ipynb #c802d0da
+# %% ../../nbs/search/30_neighbours.ipynb #d9955c2e
+def _tiles(variables: Indices) -> list[tuple[slice, Selection]]:
+    """Each tile's place in a band, and its variables: as a slice, which copies nothing, if they are consecutive."""
+    places = [slice(start, min(start + TILE, len(variables))) for start in range(0, len(variables), TILE)]
+    first, consecutive = int(variables[0]), (np.diff(variables) == 1).all()
+    return [(one, slice(first + one.start, first + one.stop) if consecutive else variables[one]) for one in places]
+
+
 def _scan_bands(storage: Storage, task: tuple[Indices, Indices, Entries, Entries, int]) -> tuple[Entries, Entries]:
     """The lists of two bands of variables, from the entries between them."""
     rows, columns, row_weakest, column_weakest, count = task
-    same = rows[0] == columns[0]
-    row_kept = np.repeat(row_weakest[:, None], count, axis=1)
-    column_kept = np.repeat(column_weakest[:, None], count, axis=1)
-    if same:
-        column_kept = row_kept
-    for top in range(0, len(rows), TILE):
-        for left in range(top if same else 0, len(columns), TILE):
-            upper, lower = row_kept[top : top + TILE], column_kept[left : left + TILE]
-            most = np.sqrt(abs(float(storage.diagonal[rows[top]]) * float(storage.diagonal[columns[left]])))
-            if most < min(upper[:, -1].min(), lower[:, -1].min()) and storage.floor >= 0:
-                continue
-            tile = np.ascontiguousarray(storage.block(rows[top : top + TILE], columns[left : left + TILE]))
-            _absorb(np.triu(tile, 1) if same and top == left else tile, upper, lower, lower[:, -1].copy())
+    row_kept = column_kept = np.repeat(row_weakest[:, None], count, axis=1)
+    if rows[0] == columns[0]:
+        for place, members in _tiles(rows):  # the lists are empty, and sorting fills them faster than inserting
+            row_kept[place, : place.stop - place.start] = sorted_neighbours(storage.block(members, members), count)
+        pairs = list(itertools.combinations(_tiles(rows), 2))
+    else:
+        column_kept = np.repeat(column_weakest[:, None], count, axis=1)
+        pairs = list(itertools.product(_tiles(rows), _tiles(columns)))
+    for (top, top_members), (left, left_members) in pairs:
+        upper, lower = row_kept[top], column_kept[left]
+        most = math.sqrt(abs(float(storage.diagonal[rows[top.start]]) * float(storage.diagonal[columns[left.start]])))
+        if most < upper[0, -1] and most < min(upper[:, -1].min(), lower[:, -1].min()) and storage.floor >= 0:
+            continue
+        _absorb(np.ascontiguousarray(storage.block(top_members, left_members)), upper, lower, lower[:, -1].copy())
     return row_kept, column_kept
 
-# %% ../../nbs/search/30_neighbours.ipynb #833b7f2c
+# %% ../../nbs/search/30_neighbours.ipynb #e0506d11
 def _rounds(bands: int, tasks_per_round: int) -> list[list[tuple[int, int]]]:
     """Pairs of bands, in rounds. The first band has the largest variances, so its pairs come early."""
     pairs = [(band, band) for band in range(bands)] + list(itertools.combinations(range(bands), 2))
@@ -96,19 +105,18 @@ def _rounds(bands: int, tasks_per_round: int) -> list[list[tuple[int, int]]]:
 
 
 def _tiled_neighbours(storage: Storage, variables: Indices, count: int) -> Steps[Entries]:
-    order = np.argsort(-storage.diagonal[variables], kind="stable")
-    bands = [variables[order[start : start + BAND]] for start in range(0, len(order), BAND)]
+    bands = [variables[start : start + BAND] for start in range(0, len(variables), BAND)]
     kept = [np.zeros((len(band), count), storage.diagonal.dtype) for band in bands]
     entry_work = 1 + count / 30 + storage.entry_cost / 50
     # One task, or entries that only have to be looked up, are not worth sending to a cluster.
     workers = Workers(storage, local=len(bands) == 1 or storage.entry_cost == 1)
-    for pairs in _rounds(len(bands), max(2, 2 * workers.slots, min(32, int(4e8 / (BAND**2 * entry_work))))):
+    for pairs in _rounds(len(bands), max(2, 2 * workers.slots, min(10, int(4e8 / (BAND**2 * entry_work))))):
         tasks = [(bands[a], bands[b], kept[a][:, -1], kept[b][:, -1], count) for a, b in pairs]
         for (a, b), lists in zip(pairs, workers.map(_scan_bands, tasks), strict=True):
             for band, found in dict(zip((a, b), lists, strict=True)).items():
                 _merge(kept[band], found)
             yield entry_work * len(bands[a]) * len(bands[b])  # by task, so that the size of a round changes nothing
-    return np.concatenate(kept)[np.argsort(order)]
+    return np.concatenate(kept)
 
 
 @kernel
@@ -119,12 +127,13 @@ def _merge(kept: Entries, found: Entries) -> None:
                 break
             _insert(kept, row, found[row, place])
 
-# %% ../../nbs/search/30_neighbours.ipynb #72b73d9a
+# %% ../../nbs/search/30_neighbours.ipynb #4554dfa9
 def neighbours(cov: Covariance, variables: Indices, count: int) -> Steps[Floats]:
     """Upper bounds on the `count` largest |A_ij| of each of `variables` with the others, largest first."""
     if len(variables) <= TILE:
         return sorted_neighbours(cov.block(variables), count)
-    storage, allowance = cov.storage, np.zeros(len(variables))
+    order = np.argsort(-cov.storage.diagonal[variables], kind="stable")
+    storage, variables, allowance = cov.storage, variables[order], np.zeros(len(variables))
     if isinstance(storage, WideData):
         lengths, error = np.sqrt(storage.diagonal[variables]), (storage.vectors.shape[1] + 2) * 2.0**-24
         # Twice the bound covers the tiles that were skipped; the constant covers underflow.
@@ -132,4 +141,4 @@ def neighbours(cov: Covariance, variables: Indices, count: int) -> Steps[Floats]
         single: Any = storage.vectors[variables].astype(np.float32)
         storage, variables = WideData(single), np.arange(len(variables))
     kept = yield from _tiled_neighbours(storage, variables, count)
-    return cov.unit * (kept + allowance[:, None])
+    return cov.unit * (kept + allowance[:, None])[np.argsort(order)]
