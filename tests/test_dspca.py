@@ -160,6 +160,20 @@ def test_baselines_at_their_extremes():
     assert not elastic_net(cov, 5, max_iter=1).converged and not scotlass(cov, 2, max_iter=1).converged
 
 
+def test_sparse_svd_can_be_stopped(monkeypatch):
+    def interrupt(*given):
+        raise KeyboardInterrupt
+
+    A = np.random.default_rng(0).standard_normal((9, 12))
+    best, rushed = sparse_svd(A, 4, 5), sparse_svd(A, 4, 5, time_limit=0)
+    monkeypatch.setattr(singular_vectors, "_solve_block", interrupt)
+    with pytest.raises(Interrupted) as caught:
+        sparse_svd(A, 4, 5)
+    for stopped in (rushed, caught.value.result):
+        assert not stopped.converged and stopped.value <= best.upper_bound < stopped.upper_bound < np.inf
+    assert sparse_svd(A, 3, 1, time_limit=0).optimal
+
+
 def test_sparse_svd_bound_agrees_with_cvxpy():
     cp = pytest.importorskip("cvxpy")
     A, X = np.random.default_rng(0).standard_normal((9, 12)), cp.Variable((21, 21), PSD=True)
@@ -201,6 +215,7 @@ def test_sparse_svd_bound_holds_when_cut_short(work, largest_set, monkeypatch):
         (lambda A: elastic_net(A, "high"), TypeError, "penalty must"),
         (lambda A: elastic_net(A, 1, ridge=-1), ValueError, "ridge must"),
         (lambda A: sparse_svd(A[:3], 4, 2), ValueError, "k_left must"),
+        (lambda A: sparse_svd(A, 2, 2, time_limit=-1), ValueError, "time_limit must"),
         (lambda A: sparse_svd(A * np.nan, 2, 2), ValueError, "row 0, column 0"),
     ],
 )

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['ROUND_WORK', 'LARGEST_SET', 'TwoSided', 'SingularPair', 'sparse_svd']
 
-# %% ../../nbs/applications/62_sparse_svd.ipynb #98a6f937
+# %% ../../nbs/applications/62_sparse_svd.ipynb #ef382d14
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -13,15 +13,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core.arrays import Floats, Indices, largest, power_of_two
-from ..core.budget import Budget, finish
-from ..core.checks import check_count, check_number, check_table
+from ..core.budget import Budget, Interrupted, finish
+from ..core.checks import check_count, check_number, check_table, seconds_allowed
 from ..core.component import PROOF_TOLERANCE, describe_gap, fix_sign, relative_gap
 from ..core.display import Printable, Table
 from ..relax.admm import Splitting, step_work, top_eigenvalue, water_level
 from ..relax.remainder import Entries
 from ..relax.working_set import SHORT_STEPS, extend, prove_near
 
-# %% ../../nbs/applications/62_sparse_svd.ipynb #2d686303
+# %% ../../nbs/applications/62_sparse_svd.ipynb #c5b5145a
 class _Pair(NamedTuple):
     value: float
     rows: Indices
@@ -31,8 +31,14 @@ class _Pair(NamedTuple):
 
 
 def _on(A: Floats, rows: Indices, columns: Indices) -> _Pair:
-    left, values, right = np.linalg.svd(A[np.ix_(rows, columns)], full_matrices=False)
-    return _Pair(float(values[0]), rows, columns, left[:, 0], right[0])
+    """The top singular pair of a submatrix. The eigenproblem of its shorter side is cheaper than an SVD."""
+    if len(rows) > len(columns):
+        value, _, _, v, u = _on(A.T, columns, rows)
+        return _Pair(value, rows, columns, u, v)
+    block = A[np.ix_(rows, columns)]
+    u = np.linalg.eigh(block @ block.T)[1][:, -1]
+    value = float(np.linalg.norm(v := u @ block))
+    return _Pair(value, rows, columns, u, v / value if value else np.eye(1, len(v))[0])
 
 
 def _climb(A: Floats, pair: _Pair) -> _Pair:
@@ -54,17 +60,19 @@ def _swaps(pull: Floats, chosen: Indices) -> Iterator[Indices]:
             yield np.append(np.delete(chosen, place), newcomer)
 
 
-def _polish(A: Floats, pair: _Pair) -> _Pair:
-    while True:
+def _polish(A: Floats, pair: _Pair, budget: Budget) -> _Pair:
+    while not budget.exhausted:
+        budget.spend()
         nearby = [(rows, pair.columns) for rows in _swaps(A[:, pair.columns] @ pair.v, pair.rows)]
         nearby += [(pair.rows, columns) for columns in _swaps(pair.u @ A[pair.rows], pair.columns)]
         better = max((_climb(A, _on(A, *one)) for one in [(pair.rows, pair.columns), *nearby]), key=lambda x: x.value)
         if better.value <= pair.value * (1 + 1e-12):
-            return pair
+            break
         pair = better
+    return pair
 
-# %% ../../nbs/applications/62_sparse_svd.ipynb #62aea30f
-def _guess(A: Floats, k_left: int, k_right: int) -> tuple[_Pair, float]:
+# %% ../../nbs/applications/62_sparse_svd.ipynb #3fd011b0
+def _guess(A: Floats, k_left: int, k_right: int, budget: Budget) -> tuple[_Pair, float]:
     """A good pair, and a cheap bound."""
     pairs, bound = [], top_eigenvalue(A @ A.T if len(A) <= A.shape[1] else A.T @ A) if min(A.shape) <= 1500 else np.inf
     for flipped, (B, k_down, k_across) in enumerate([(A, k_left, k_right), (A.T, k_right, k_left)]):
@@ -74,7 +82,10 @@ def _guess(A: Floats, k_left: int, k_right: int) -> tuple[_Pair, float]:
             across = largest(np.abs(B[seed]), k_across)
             down = largest(np.abs(B[:, across] @ B[seed, across]), k_down)
             pairs.append(_climb(A, _on(A, across, down) if flipped else _on(A, down, across)))
-    return _polish(A, max(pairs, key=lambda pair: pair.value)), float(np.sqrt(bound))
+            budget.spend()
+            if budget.exhausted:
+                break
+    return _polish(A, max(pairs, key=lambda pair: pair.value), budget), float(np.sqrt(bound))
 
 # %% ../../nbs/applications/62_sparse_svd.ipynb #b8a612d9
 class TwoSided:
@@ -110,7 +121,7 @@ class TwoSided:
         excess = max(np.abs(X[region]).sum() / radius for region, radius in zip(self.regions, self.radii, strict=True))
         return float(np.vdot(M, X) / max(excess, 1.0))
 
-# %% ../../nbs/applications/62_sparse_svd.ipynb #35bdb614
+# %% ../../nbs/applications/62_sparse_svd.ipynb #b402e55e
 ROUND_WORK = 1.5e9  # for each size of the working set
 LARGEST_SET = 400
 
@@ -132,7 +143,7 @@ def _solve_block(
         if (new := top_eigenvalue(state.A - state.U) + levels @ form.radii + shifts.sum() / 2) < bound:
             bound, best = new, state.U
         budget.spend()
-        if bound <= value * (1 + tol / 2):
+        if bound <= value * (1 + tol / 2) or budget.exhausted:
             break
     return state, best, value
 
@@ -154,14 +165,14 @@ def _whole_bound(A: Floats, variables: Indices, form: TwoSided, block: Floats, U
     margin = 1e-5 * price(found.level) + 1e-9
     return finish(prove_near(found, variables, margin, np.inf, SHORT_STEPS.core)) + price(found.level), found.blame
 
-# %% ../../nbs/applications/62_sparse_svd.ipynb #1fadfe7a
-def _tighten(A: Floats, pair: _Pair, bound: float, tol: float, budget: Budget) -> tuple[_Pair, float, bool]:
-    """A pair and a bound that are no worse, and whether the bound is within `tol` of the relaxation's value."""
+# %% ../../nbs/applications/62_sparse_svd.ipynb #d4710913
+def _tighten(A: Floats, pair: _Pair, bound: float, tol: float, budget: Budget) -> Iterator[tuple[_Pair, float, float]]:
+    """After each round, a pair and a bound that are no worse, and a value that the relaxation reaches."""
     (m, n), k_left, k_right = A.shape, len(pair.rows), len(pair.columns)
     variables, value = np.r_[pair.rows, m + pair.columns], pair.value
     blame = np.abs(np.r_[A[:, pair.columns] @ pair.v, pair.u @ A[pair.rows]])
     count = 2 * len(variables) + 40
-    while bound > value * (1 + tol) and len(variables) < min(m + n, LARGEST_SET):
+    while bound > value * (1 + tol) and len(variables) < min(m + n, LARGEST_SET) and not budget.exhausted:
         count = min(count if count < 0.7 * (m + n) else m + n, LARGEST_SET)
         blame[variables] = -1.0
         variables = np.r_[variables, largest(blame, count - len(variables))]
@@ -172,10 +183,10 @@ def _tighten(A: Floats, pair: _Pair, bound: float, tol: float, budget: Budget) -
             variables[side[largest(state.Y[side, side], k)]]
             for side, k in zip(form.sides, (k_left, k_right), strict=True)
         )
-        pair = max(pair, _polish(A, _on(A, rows, columns - m)), key=lambda one: one.value)
+        pair = max(pair, _polish(A, _on(A, rows, columns - m), budget), key=lambda one: one.value)
         value, bound, count = max(value, reached, pair.value), min(bound, proved), 2 * count
         budget.status = describe_gap(relative_gap(pair.value, bound))
-    return pair, bound, bool(bound <= value * (1 + tol))
+        yield pair, bound, value
 
 # %% ../../nbs/applications/62_sparse_svd.ipynb #4970b8df
 @dataclass(frozen=True, eq=False, repr=False)
@@ -213,8 +224,8 @@ class SingularPair(Printable):
         rows = [[f"{side} {names[j]}", f"{x[j]:.4f}"] for side, x, names in sides for j in np.flatnonzero(x)]
         return Table(title + ("" if self.converged else " (the relaxation did not converge)"), ["", "loading"], rows)
 
-# %% ../../nbs/applications/62_sparse_svd.ipynb #042d5e65
-def sparse_svd(A: Any, k_left: int, k_right: int, tol: float = 1e-4) -> SingularPair:
+# %% ../../nbs/applications/62_sparse_svd.ipynb #b11e9c33
+def sparse_svd(A: Any, k_left: int, k_right: int, tol: float = 1e-4, time_limit: float | None = None) -> SingularPair:
     """The `k_left` rows and `k_right` columns of A with the largest singular value, and a bound on any others.
 
     The pair comes from local search and from rounding the semidefinite relaxation of d'Aspremont, El Ghaoui, Jordan
@@ -225,20 +236,35 @@ def sparse_svd(A: Any, k_left: int, k_right: int, tol: float = 1e-4) -> Singular
     A : an array or DataFrame, m × n. It is taken as it is, without centring.
     k_left, k_right : the numbers of rows and of columns.
     tol : the relative accuracy to which the relaxation is solved.
+    time_limit : seconds after which to stop sooner. The bound is valid in every case.
+
+    Raises
+    ------
+    Interrupted : on Ctrl-C during the relaxation. Its `result` is the best pair so far.
     """
     values, names = check_table(A, "A")
     (m, n), tol = values.shape, check_number(tol, "tol")
     k_left, k_right = check_count(k_left, "k_left", m), check_count(k_right, "k_right", n)
     unit = power_of_two(np.abs(values).max())
     scaled = values / unit
-    (pair, bound), converged = _guess(scaled, k_left, k_right), True
-    if min(k_left, k_right) > 1:
-        with Budget() as budget:
-            pair, bound, converged = _tighten(scaled, pair, bound, tol, budget)
-    left, right = np.zeros(m), np.zeros(n)
-    left[pair.rows], right[pair.columns] = pair.u, pair.v
-    if fix_sign(left) @ left < 0:
-        left, right = 0.0 - left, 0.0 - right
     labels = list(A.index) if names and hasattr(A, "index") else range(m), names or range(n)
-    bound = max(bound, pair.value) * (1 + 1e-10)  # for the rounding in the prices and the sums of squares
-    return SingularPair(left, right, unit * pair.value, unit * bound, converged, labels)
+    exact = min(k_left, k_right) == 1
+
+    def result(pair: _Pair, bound: float, reached: float) -> SingularPair:
+        left, right = np.zeros(m), np.zeros(n)
+        left[pair.rows], right[pair.columns] = pair.u, pair.v
+        if fix_sign(left) @ left < 0:
+            left, right = 0.0 - left, 0.0 - right
+        converged = exact or bool(bound <= reached * (1 + tol))
+        bound = max(bound, pair.value) * (1 + 1e-10)  # for the rounding in the prices and the sums of squares
+        return SingularPair(left, right, unit * pair.value, unit * bound, converged, labels)
+
+    with Budget(seconds=seconds_allowed(time_limit)) as budget:
+        pair, bound = _guess(scaled, k_left, k_right, budget)
+        best = result(pair, bound, pair.value)
+        try:
+            for state in () if exact else _tighten(scaled, pair, bound, tol, budget):
+                best = result(*state)
+        except KeyboardInterrupt:
+            raise Interrupted(best) from None
+    return best

@@ -78,7 +78,7 @@ def unit_columns(table: Floats) -> tuple[Floats, Floats]:
     lengths = np.maximum(np.linalg.norm(scaled, axis=0), 1.0)
     return scaled / lengths, peaks * lengths
 
-# %% ../../nbs/applications/59_stepwise.ipynb #8b43cb2d
+# %% ../../nbs/applications/59_stepwise.ipynb #da781ba0
 def _extend(problem: Regression, start: Indices, k: int, budget: Budget) -> tuple[Indices, int]:
     """`start` and the best further columns up to k, and how many of them come before the first dependent one."""
     chosen, left = start.tolist(), problem.given(start)
@@ -86,9 +86,8 @@ def _extend(problem: Regression, start: Indices, k: int, budget: Budget) -> tupl
         gains = left.gains()
         gains[chosen] = -2.0
         if gains.max() < 0:
-            return np.concatenate([chosen, np.flatnonzero(gains == -1)[: k - len(chosen)]]).astype(np.int64), len(
-                chosen
-            )
+            spanned = np.flatnonzero(gains == -1)[: k - len(chosen)]
+            return np.array([*chosen, *spanned], dtype=np.int64), len(chosen)
         chosen.append(int(gains.argmax()))
         left = left.sweep(left.columns[:, chosen[-1]])
         budget.spend()

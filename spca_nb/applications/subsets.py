@@ -71,7 +71,7 @@ def _child_bounds(left: Regression, wanted: int) -> tuple[Regression, Floats]:
     left = Regression(triangle[:, -2::-1], triangle[:, -1])
     return left, np.maximum(bounds[:-1], _pair_bounds(left)) if wanted == 2 and count <= MOST_PAIRED else bounds[:-1]
 
-# %% ../../nbs/applications/60_subsets.ipynb #9c658572
+# %% ../../nbs/applications/60_subsets.ipynb #525c1a9b
 PERFECT = 1e-20  # the share of ‖y‖² below which a residual counts as rounding
 
 
@@ -84,7 +84,7 @@ class _Node(NamedTuple):
     bounds: Floats
     first: int
 
-
+# %% ../../nbs/applications/60_subsets.ipynb #1782b962
 class _Search:
     """The best support so far, and the nodes that might hold a better one."""
 
@@ -235,7 +235,7 @@ def _prepare(X: Floats, y: Floats) -> tuple[Regression, Floats, float]:
         table = _triangle(table)
     return Regression(table[:, :-1], table[:, -1]), lengths[:-1], float(lengths[-1])
 
-# %% ../../nbs/applications/60_subsets.ipynb #7d053048
+# %% ../../nbs/applications/60_subsets.ipynb #1f280e17
 DEFAULT_WORK = 4e9  # a few seconds
 
 
@@ -254,14 +254,13 @@ def _lower_bound(search: _Search) -> float:
     """The best of what the search proved, the fit on all columns, and the certificate."""
     problem, bound = search.problem, search.lower_bound
     if bound < search.target and len(problem.response) > problem.columns.shape[1]:
-        bound = max(
-            bound, float(problem.response[-1] ** 2)
-        )  # the last row of the triangle is out of every column's reach
+        # The last row of the triangle is out of every column's reach.
+        bound = max(bound, float(problem.response[-1] ** 2))
     if bound < search.target:
         bound = max(bound, certified_residual(problem, search.support))
     return bound
 
-# %% ../../nbs/applications/60_subsets.ipynb #87cf4296
+# %% ../../nbs/applications/60_subsets.ipynb #17a22ccb
 def subset_selection(X: Any, y: Any, k: int, method: str = "auto", time_limit: float | None = None) -> Subset:
     """The k columns of X that predict y best by least squares, with a bound on how well any k can.
 
@@ -272,7 +271,8 @@ def subset_selection(X: Any, y: Any, k: int, method: str = "auto", time_limit: f
     y : n numbers. No intercept is fitted: centre X and y first to have one.
     k : the number of columns, from 1 to p.
     method : "auto" searches within a budget of a few seconds' work, and else reports the gap. "exhaustive" is the same
-        search with no budget. "forward", "backward" and "lasso" guess, and try the rank-one certificate if p ≤ 500.
+        branch and bound with no budget: it finds the optimum without fitting every subset. "forward", "backward"
+        and "lasso" guess, and try the rank-one certificate if p ≤ 500.
     time_limit : seconds for the search, in place of the default budget.
 
     Raises
