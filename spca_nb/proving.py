@@ -29,13 +29,17 @@ LONG_PASS = 1e11  # multiplications; a longer pass may be cut short, so a guess 
 MANY = 30  # below this k, the l0 relaxation is far looser than the other bounds
 TINY = 20  # up to this many variables, the smaller sizes are not worth proving first
 
-# %% ../nbs/51_proving.ipynb #33e2b415
+# %% ../nbs/51_proving.ipynb #043c420a
 def _threshold_dense_pca(ledger: Ledger, k: int) -> Steps[None]:
-    """The guess that needs no neighbours, and the best one when k is large."""
-    cov = ledger.cov
-    first = evaluate(cov, largest(np.abs(cov.top_eigenpair()[1]), k))
+    """The guess that needs no neighbours, and the best one when k is large. Rough dense loadings will do."""
+    cov, cost = ledger.cov, ledger.cov.storage.entry_cost
+    loadings = np.random.default_rng(0).standard_normal(cov.p)
+    for _ in range(12):
+        loadings = cov.dot(loadings / (np.linalg.norm(loadings) or 1.0))
+        yield cov.p * (cost if cost > 1 else cov.p / 2)
+    first = evaluate(cov, largest(np.abs(loadings), k))
     ledger.offer(first)
-    yield 30 * step_work(cov, k)
+    yield step_work(cov, k)
     ledger.offer((yield from polish(cov, first, swaps=False)))
 
 

@@ -22,13 +22,13 @@ from .methods import find_method
 
 Answer = TypeVar("Answer")
 
-# %% ../nbs/50_solver.ipynb #289c54cf
+# %% ../nbs/50_solver.ipynb #2802fa77
 def _stand_in(cov: Covariance, k: int, found: dict[int, Candidate]) -> Indices:
     """k reasonable variables, for a size that the method did not reach."""
     if not found:
         return largest(cov.diagonal, k)
-    support = found[min(found, key=lambda size: abs(size - k))].support
-    weights = cov.top_eigenpair(support)[1]
+    support, _, eigenpair = found[min(found, key=lambda size: abs(size - k))]
+    weights = (eigenpair or cov.top_eigenpair(support))[1]
     if len(support) > k:
         return support[largest(np.abs(weights), k)]
     pull = np.abs(cov.combine(support, weights))
