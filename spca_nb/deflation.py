@@ -71,7 +71,7 @@ def deflated_variance(cov: Any, loadings: Any) -> Floats:
     cov = as_covariance(cov)
     return _both_variances(cov, _unit_rows(loadings, cov.p))[1]
 
-# %% ../nbs/55_deflation.ipynb #599c71e3
+# %% ../nbs/55_deflation.ipynb #175a663e
 @dataclass(frozen=True, eq=False, repr=False)
 class Decomposition(Printable):
     """Sparse components in the order found. `parts[0]` is the first.
@@ -108,7 +108,7 @@ class Decomposition(Printable):
 
     @property
     def explained_variance_ratio(self) -> Floats:
-        """`explained_variance` over the total variance. NaN if that is not positive."""
+        """`explained_variance` over the trace, or NaN if that is not positive. Only an indefinite A can pass 1."""
         return self._share(self.explained_variance)
 
     @property
@@ -117,10 +117,14 @@ class Decomposition(Printable):
         return self._share(self.deflated_variance)
 
     def _table(self) -> Table:
-        ratios = self.explained_variance_ratio
-        title = f"{len(self)} component{'s' * (len(self) != 1)}: {100 * ratios.sum():.1f} % of the variance explained"
+        title, ratios = f"{len(self)} component{'s' * (len(self) != 1)}", self.explained_variance_ratio
+        if ratios.sum() <= 1 + 1e-6:
+            title += f": {100 * ratios.sum():.1f} % of the variance explained"
+            explained = [f"{100 * ratio:.1f} %" for ratio in ratios]
+        else:  # the trace of an indefinite matrix is no total to take shares of
+            explained = [f"{variance:.6g}" for variance in self.explained_variance]
         rows = [
-            [f"{j + 1}: {_leading_names(part)}", str(part.k), f"{100 * ratios[j]:.1f} %", describe_gap(part.gap)]
+            [f"{j + 1}: {_leading_names(part)}", str(part.k), explained[j], describe_gap(part.gap)]
             for j, part in enumerate(self)
         ]
         stop = f"; stopped because {self.stop_reason}" if self.stop_reason else ""
@@ -200,7 +204,7 @@ def _check_sizes(k: Any, n_components: int | None, p: int, disjoint: bool, open_
         )
     return sizes
 
-# %% ../nbs/55_deflation.ipynb #77580261
+# %% ../nbs/55_deflation.ipynb #1a9a7ac8
 def _extend(state: _Deflator, sizes: list[int], method: str, seconds: float | None, noise: float | None) -> str | None:
     """Add a component of each size. Returns the reason for stopping early, if there is one."""
     started = running_time()
@@ -209,7 +213,8 @@ def _extend(state: _Deflator, sizes: list[int], method: str, seconds: float | No
             state.deflate()
         if noise is not None and _is_noise(state.left, noise):
             return "what is left is below the noise level"
-        share = None if seconds is None else max(seconds - (running_time() - started), 0.0) / (len(sizes) - done)
+        to_come = len(sizes) - done if noise is None else min(len(sizes) - done, 3)  # noise may end it at any time
+        share = None if seconds is None else max(seconds - (running_time() - started), 0.0) / to_come
         part = state.find(k, method, share)
         if part is None:
             return f"no orthogonal component with k = {k} and any variance was found"

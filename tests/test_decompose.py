@@ -10,6 +10,7 @@ from scipy.linalg import null_space
 
 import spca_nb as sp
 from spca_nb import deflation as module
+from spca_nb import orthogonal
 from spca_nb.deflation import DEFLATIONS, decompose, deflated_variance, explained_variance
 from spca_nb.relax.semidefinite import dspca
 from spca_nb.remainders import hotelling
@@ -47,10 +48,14 @@ def test_six_orthogonal_components_hold_79_percent_of_pit_props():
     assert all(part.optimal and part.k == 4 for part in parts)
 
 
+def allowed_loadings(rows):
+    return null_space(rows, rcond=1e-12 / max(np.linalg.norm(rows, 2), 1e-13))
+
+
 def optimum_after(A, earlier, k, deflation):
     """The best variance that k variables can have after the `earlier` loadings, by enumeration."""
     if deflation == "orthogonal" and len(earlier):
-        spaces = ((S, null_space(earlier[:, S], rcond=1e-11)) for S in combinations(range(len(A)), k))
+        spaces = ((S, allowed_loadings(earlier[:, S])) for S in combinations(range(len(A)), k))
         return max(np.linalg.eigvalsh(N.T @ A[np.ix_(S, S)] @ N)[-1] for S, N in spaces if N.size)
     for x in () if deflation == "disjoint" else earlier:
         y, away = A @ x, np.eye(len(A)) - np.outer(x, x)
@@ -84,12 +89,45 @@ def test_each_bound_holds_given_the_earlier_components(deflation, method):
             assert truth * (1 - 1e-10) <= part.upper_bound + slack, name
             assert part.k == sizes[j] and part.names == cov.names_of(part.support)
             assert np.isclose(np.linalg.norm(part.loadings), 1)
-            assert part.optimal or method != "auto" or deflation == "orthogonal", name
+            assert part.optimal or method != "auto" or (deflation == "orthogonal" and truth < 1e-7 * abs(A).max()), name
             if deflation == "disjoint":
                 assert set(part.support) <= set(unused)
                 unused = np.setdiff1d(unused, part.support)
         if deflation in ("orthogonal", "disjoint"):
             assert np.allclose(parts.loadings @ parts.loadings.T, np.eye(len(parts)), rtol=0, atol=1e-10), name
+
+
+def test_orthogonal_components_of_many_variables_in_uneven_units_are_no_worse_than_new_variables():
+    rng = np.random.default_rng(11)
+    cov = sp.Covariance.from_data(rng.standard_normal((12, 30)) * 10 ** rng.uniform(-8, 8, 30))
+    parts = decompose(cov, 4, 8, deflation="orthogonal")
+    for j in range(1, 8):
+        unused = np.flatnonzero(~parts.loadings[:j].any(axis=0))
+        assert parts[j].variance >= sp.solve(cov.subset(unused), 4).variance * (1 - 1e-6)
+
+
+def test_an_indefinite_matrix_prints_no_shares():
+    for A in (np.diag([3.0, 1.0, -3.5]), np.diag([3.0, 1.0, -5.0])):
+        assert "%" not in repr(decompose(A, 1, 2))
+
+
+def test_a_time_limit_is_not_saved_for_components_that_the_noise_level_will_cut(monkeypatch):
+    limits = []
+    monkeypatch.setattr(module, "solve", lambda cov, k, _, seconds: limits.append(seconds) or sp.solve(cov, k))
+    decompose(np.diag([9.0] + [1.0] * 99), 1, noise_level=2.0, time_limit=1e6)
+    assert len(limits) == 1 and limits[0] > 1e5
+
+
+def test_ctrl_c_keeps_an_orthogonal_component_that_is_not_yet_proved(monkeypatch):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    expected = decompose(PROPS, [9, 4], deflation="orthogonal")[1]
+    monkeypatch.setattr(orthogonal, "_penalised", interrupt)
+    with pytest.raises(sp.Interrupted) as caught:
+        decompose(PROPS, [9, 4], deflation="orthogonal")
+    first, second = caught.value.result
+    assert abs(first.loadings @ second.loadings) < 1e-10 and second.upper_bound > expected.variance
 
 
 def factor_counts(n, p, seed):
