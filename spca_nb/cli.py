@@ -29,7 +29,7 @@ from .files.outputs import check_output, loadings_csv, loadings_picture, write_w
 from .files.tables import Reading, read_table
 from .methods import METHODS
 
-# %% ../nbs/data/69_cli.ipynb #8393d322
+# %% ../nbs/data/69_cli.ipynb #365ba4e9
 def _sizes(text: str) -> list[int]:
     try:
         return [int(size) for size in text.split(",")]
@@ -63,9 +63,10 @@ def _parser() -> argparse.ArgumentParser:
     add("--json", action="store_true", help="print JSON in place of tables")
     add("--output", type=Path, metavar="CSV", help="write every variable's loadings to this file")
     add("--plot", type=Path, metavar="IMAGE", help="draw the loadings in a .png, .svg or .pdf file")
+    add("--force", action="store_true", help="let --output and --plot replace a file that spca did not write")
     return parser
 
-# %% ../nbs/data/69_cli.ipynb #ad7d565f
+# %% ../nbs/data/69_cli.ipynb #0dd4ac72
 def _check_options(options: argparse.Namespace) -> None:
     for size in options.k:
         check_count(size, "-k")
@@ -78,9 +79,9 @@ def _check_options(options: argparse.Namespace) -> None:
     if options.covariance and options.missing:
         raise ValueError("--missing is for data. A covariance matrix must be complete.")
     if options.output:
-        check_output(options.output, "--output", options.file)
+        check_output(options.output, "--output", options.file, options.force)
     if options.plot:
-        check_output(options.plot, "--plot", options.file)
+        check_output(options.plot, "--plot", options.file, options.force)
 
 # %% ../nbs/data/69_cli.ipynb #7ff111f8
 def _note(text: str) -> None:
@@ -160,7 +161,7 @@ def _run(options: argparse.Namespace) -> None:
     finally:  # a full disk should not cost the answer, nor a closed pipe the files
         _show(parts, options.json)
 
-# %% ../nbs/data/69_cli.ipynb #c00b636c
+# %% ../nbs/data/69_cli.ipynb #53fd4b79
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the `spca` command, and return its exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -173,6 +174,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt as interruption:
         if isinstance(interruption, Interrupted):
             _show(interruption.result, options.json)
+            if options.output or options.plot:
+                _note("No file was written. To stop early and still get the files, give --time-limit.")
         return 130
     except BrokenPipeError:  # the reader has gone, as `head` does; Python would complain again at exit
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -105,6 +105,8 @@ def test_pit_props(spca, flag):
         ("data.csv -k 2 --encoding martian", "--encoding"),
         ("data.csv -k 2 --header 99", "past the end"),
         ("data.csv -k 2 --output ./data.csv", "input file"),
+        ("data.csv -k 2 --output data.csv --force", "input file"),
+        ("data.csv -k 2 --output . --force", "a folder or a device"),
         ("data.csv -k 2 --output nowhere/out.csv", "not a folder"),
         ("data.csv -k 2 --output out.xlsx", "writes CSV"),
         ("data.csv -k 2 --output out.csv --plot out.bmp", ".png, .svg, .pdf"),
@@ -126,8 +128,32 @@ def test_outputs_replace_only_earlier_outputs(spca):
     assert Path("out.png").read_bytes().startswith(b"\x89PNG")
 
     Path("out.csv").write_text("other,work\n")
-    assert spca("data.csv -k 1 --output out.csv")[0] == 2
-    assert Path("out.csv").read_text() == "other,work\n"
+    Path("out.png").write_text("a photograph")
+    for option in ("--output out.csv", "--plot out.png"):
+        status, _, err = spca(f"data.csv -k 1 {option}")
+        assert status == 2 and "--force" in err
+    assert Path("out.csv").read_text() == "other,work\n" and Path("out.png").read_text() == "a photograph"
+
+
+def test_force_replaces_other_files_and_keeps_their_permissions(spca):
+    for path in (Path("out.csv"), Path("out.png")):
+        path.write_text("other work")
+        path.chmod(0o600)
+    mode = Path("out.csv").stat().st_mode
+    assert spca("data.csv -k 1 --output out.csv --plot out.png --force")[0] == 0
+    assert Path("out.csv").read_text(encoding="utf-8-sig").startswith("variable,PC1")
+    assert Path("out.png").read_bytes().startswith(b"\x89PNG") and Path("out.csv").stat().st_mode == mode
+
+
+@pytest.mark.parametrize("half", ["lower", "lower, ragged", "lower, no header", "upper"])
+@pytest.mark.parametrize("p", [3, 13])
+def test_a_triangle_is_read_as_the_whole_matrix(spca, half, p):
+    cov = pitprops().subset(np.arange(p))
+    shown = np.tri(p, dtype=bool).T if half == "upper" else np.tri(p, dtype=bool)
+    text = pd.DataFrame(cov.dense(), cov.names, cov.names).where(shown).to_csv(header="no header" not in half)
+    Path("half.csv").write_text("\n".join(line.rstrip(",") for line in text.splitlines()) if "," in half else text)
+    (found,), expected = components(spca("half.csv -k 3 --covariance --json")), decompose(cov, 3)[0]
+    assert found["names"] == expected.names and found["variance"] == pytest.approx(expected.variance)
 
 
 def test_a_full_disk_keeps_the_old_file_and_still_prints_the_answer(spca, monkeypatch):
@@ -147,7 +173,8 @@ def test_ctrl_c_prints_the_best_so_far_and_writes_nothing(spca, monkeypatch):
         raise Interrupted(decompose(*arguments, **options))
 
     monkeypatch.setattr(cli, "decompose", interrupted)
-    status, out, _ = spca("data.csv -k 2 --output out.csv")
+    status, out, err = spca("data.csv -k 2 --output out.csv")
+    assert "No file was written" in err
     assert status == 130 and "2 of 5 variables" in out and os.listdir() == ["data.csv"]
 
 

@@ -5,12 +5,13 @@
 # %% auto #0
 __all__ = ['PICTURES', 'CREATOR', 'loadings_csv', 'loadings_picture', 'check_output', 'write_whole']
 
-# %% ../../nbs/support/87_outputs.ipynb #b4afb8c7
+# %% ../../nbs/support/87_outputs.ipynb #fb276ff5
 import csv
 import importlib.util
 import io
 import os
 import re
+import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -44,39 +45,43 @@ def loadings_picture(parts: Decomposition, path: Path) -> bytes:
     figure.savefig(picture := io.BytesIO(), format=path.suffix[1:].lower(), dpi=150, metadata={"Creator": CREATOR})
     return picture.getvalue()
 
-# %% ../../nbs/support/87_outputs.ipynb #49d7ec13
+# %% ../../nbs/support/87_outputs.ipynb #4b9d5378
 def _is_ours(path: Path) -> bool:
-    if not path.is_file():
-        return False
     with path.open("rb") as file:
         content = file.read(50_000_000)
     is_table = re.match(rb"(\xef\xbb\xbf)?variable(,PC\d+)+\n", content)
     return bool(not content or is_table or (path.suffix.lower() in PICTURES and CREATOR.encode() in content))
 
 
-def check_output(path: Path, option: str, source: Path) -> None:
+def check_output(path: Path, option: str, source: Path, force: bool = False) -> None:
     """Refuse a place where the file of `option`, "--output" or "--plot", could not or should not be written."""
     if option == "--plot":
         if path.suffix.lower() not in PICTURES:
             raise ValueError(f"--plot must end in one of {', '.join(PICTURES)}, not be {str(path)!r}.")
         if not importlib.util.find_spec("matplotlib"):
             raise ImportError("--plot needs matplotlib: pip install 'spca_nb[plot]'")
-    elif path.suffix.lower() in (*PICTURES, ".xlsx", ".npy", ".json"):
+    elif path.suffix.lower() in (*PICTURES, ".xlsx", ".xls", ".tsv", ".npy", ".json"):
         raise ValueError(f"--output writes CSV, so {str(path)!r} would be misnamed. End it in .csv.")
     if path.exists() and source.exists() and path.samefile(source):
         raise ValueError(f"{option} names the input file. Choose another name.")
-    if path.exists() and not _is_ours(path):
-        raise ValueError(f"{option} names {str(path)!r}, which spca did not write. Remove it or choose another name.")
+    if path.exists() and not path.is_file():
+        raise ValueError(f"{option} names {str(path)!r}, which is a folder or a device. Give the name of a file.")
+    if path.exists() and not force and not _is_ours(path):
+        raise ValueError(
+            f"{option} names {str(path)!r}, which spca did not write. Choose another name, or replace it with --force."
+        )
     if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
         raise ValueError(f"{option} is in {str(path.parent)!r}, which is not a folder that can be written to.")
 
-# %% ../../nbs/support/87_outputs.ipynb #5cf79726
+# %% ../../nbs/support/87_outputs.ipynb #7a0fcfbd
 def write_whole(path: Path, content: bytes) -> None:
     """Write a file completely, or leave things as they were."""
     target = path.resolve()
     draft = target.with_name(f".spca-{os.urandom(8).hex()}")
     try:
         with draft.open("xb") as file:
+            if target.exists():
+                shutil.copymode(target, draft)
             file.write(content)
             file.flush()
             os.fsync(file.fileno())

@@ -5,11 +5,11 @@
 # %% auto #0
 __all__ = ['MOST_NUMBERS', 'Reading', 'read_table']
 
-# %% ../../nbs/data/68_tables.ipynb #081f17b7
+# %% ../../nbs/data/68_tables.ipynb #7c3e0ace
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -53,7 +53,7 @@ _QUANTITY = re.compile(r"[-+−]?[\d.,]*\d [^\d\s]{1,6}")
 def _describe_column(j: int, name: str) -> str:
     return f"column {j + 1}" + (f" ({name!r})" if name else "")
 
-# %% ../../nbs/data/68_tables.ipynb #261bc02b
+# %% ../../nbs/data/68_tables.ipynb #767275d3
 def _reason_to_set_aside(grid: Grid, body: list[int], j: int, name: str, at_edge: bool) -> str | None:
     """Why column j is no variable, or None if it is one."""
     kinds = grid.kinds[body, j]
@@ -136,7 +136,7 @@ def _settle_decimal(
         )
     return point if decimal == "point" else comma
 
-# %% ../../nbs/data/68_tables.ipynb #c83db109
+# %% ../../nbs/data/68_tables.ipynb #beed984b
 def _check_row_lengths(grid: Grid, body: list[int], last_column: int) -> None:
     for i in body:
         if len(grid.rows[i].cells) <= last_column:
@@ -150,14 +150,18 @@ def _from_rows(rows: list[Row], separator: str, reading: Reading, notify: Notify
     if not rows:
         raise ValueError("The file is empty.")
     grid = Grid.of(rows)
-    names, body = find_table(grid, reading.header, not reading.covariance, notify)
+    # The top row of a bare triangle holds one number, and would pass for a title.
+    bare = reading.covariance and (grid.kinds == NUMBER).sum(axis=1).tolist() == list(range(1, len(rows) + 1))
+    header = 0 if bare and reading.header is None else reading.header
+    names, body = find_table(grid, header, not reading.covariance, notify)
     columns, aside = _choose_columns(grid, names, body, reading, notify)
     if reading.transpose:  # the variables are rows, so a row of class labels is no fault
         has_numbers = (grid.kinds[:, columns] == NUMBER).any(axis=1)
         for i in (i for i in body if not has_numbers[i]):
             notify(f"Set aside {grid.quote(i)}: no numbers.")
         body = [i for i in body if has_numbers[i]]
-    _check_row_lengths(grid, body, columns[-1])
+    if not reading.covariance:  # the rows of a triangle are short by design
+        _check_row_lengths(grid, body, columns[-1])
 
     def describe(i: int, j: int) -> str:
         text = grid.text(body[i], columns[j])
@@ -186,7 +190,16 @@ def _from_npy(path: Path, reading: Reading) -> _Found:
     names = None if reading.transpose else [f"x{j}" for j in columns]
     return _Found(values, names, lambda i, j: f"Row {i + 1}, column {columns[j] + 1} holds {values[i, j]}")
 
-# %% ../../nbs/data/68_tables.ipynb #bf9c4cd9
+# %% ../../nbs/data/68_tables.ipynb #fe006d35
+def _mirrored(found: _Found, notify: Notify) -> _Found:
+    """The whole matrix, if exactly the cells on one side of the diagonal are missing."""
+    gaps, below = np.isnan(found.values), np.tri(len(found.values), k=-1, dtype=bool)
+    if not (np.array_equal(gaps, below) or np.array_equal(gaps, below.T)):
+        return found
+    notify("The matrix is a triangle, so its other half was filled in by symmetry.")
+    return replace(found, values=np.where(gaps, found.values.T, found.values))
+
+
 def _complete(found: _Found, reading: Reading, notify: Notify) -> Floats:
     """The values with samples in rows and no gaps."""
     gaps = ~np.isfinite(found.values)
@@ -212,7 +225,7 @@ def _complete(found: _Found, reading: Reading, notify: Notify) -> Floats:
     offset = np.where(absent, 0.0, values - origin).sum(axis=0) / np.maximum((~absent).sum(axis=0), 1)
     return np.where(absent, origin + offset, values)
 
-# %% ../../nbs/data/68_tables.ipynb #7235edcc
+# %% ../../nbs/data/68_tables.ipynb #64152f22
 def _find(path: Path, reading: Reading, notify: Notify) -> _Found:
     with path.open("rb") as file:
         start = file.read(8)
@@ -234,4 +247,4 @@ def read_table(path: Path, reading: Reading, notify: Notify) -> tuple[Floats, li
     found = _find(path, reading, notify)
     if repeated := [name for name, count in Counter(found.names or ()).items() if count > 1]:
         notify(f"{len(repeated)} name(s) belong to more than one variable, such as {repeated[0]!r}. All were kept.")
-    return _complete(found, reading, notify), found.names
+    return _complete(_mirrored(found, notify) if reading.covariance else found, reading, notify), found.names
