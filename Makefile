@@ -27,7 +27,8 @@ test-oldest: $(UV)
 	$(UV) venv --clear --python $(PYTHON) build/oldest
 	$(UV) pip compile --quiet --all-extras --no-deps --resolution lowest-direct pyproject.toml -o build/oldest/pins.txt
 	$(UV) pip install --python build/oldest --constraints build/oldest/pins.txt --editable ".[all]" --group test
-	PATH="$(CURDIR)/build/oldest/bin:$$PATH" pytest -n auto --dist worksteal -m "not packaging"
+	PATH="$(CURDIR)/build/oldest/bin:$$PATH" NUMBA_CACHE_DIR="$(CURDIR)/build/oldest/numba" \
+		pytest -n auto --dist worksteal -m "not packaging"
 
 lab: $(UV)
 	$(RUN) --group test --group lab jupyter lab index.ipynb
