@@ -5,15 +5,16 @@
 # %% auto #0
 __all__ = ['DEFAULT_K', 'SparsePCA']
 
-# %% ../nbs/57_estimator.ipynb #7f29f842
-from collections.abc import Sequence
+# %% ../nbs/57_estimator.ipynb #8a5b4754
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
 from .core.arrays import Floats
-from .core.checks import check_table, column_names, is_sparse, not_finite
+from .core.checks import check_table, column_names, is_dask, is_sparse, looks_like_a_matrix, not_finite
 from .core.columns import divisors
 from .core.covariance import Covariance
 from .deflation import decompose, unshared_variances
@@ -26,7 +27,7 @@ except ImportError as error:
 
 DEFAULT_K = 10
 
-# %% ../nbs/57_estimator.ipynb #2abd4685
+# %% ../nbs/57_estimator.ipynb #bb5f34b1
 def _scores(X: Any, mean: Floats, scale: Floats, loadings: Floats) -> Floats:
     used = np.flatnonzero(loadings.any(axis=0))
     weights = (loadings[:, used] / scale[used]).T
@@ -42,6 +43,15 @@ def _sum_of_squares(X: Any, mean: Floats, scale: Floats) -> float:
     stored = np.diff(X.indptr)
     entries = (X.data - np.repeat(mean, stored)) / np.repeat(scale, stored)
     return float(entries @ entries + (X.shape[0] - stored) @ (mean / scale) ** 2)
+
+
+def _by_blocks(function: Callable[[Any], Any], X: Any) -> list[Any]:
+    """`function` of each block of a Dask table's rows. Any other table is one block."""
+    if not is_dask(X):
+        return [function(X)]
+    from spca_nb.core.cluster import map_rows
+
+    return map_rows(function, X)
 
 # %% ../nbs/57_estimator.ipynb #a7c98007
 def _regression_on_scores(cov: Covariance, loadings: Floats) -> Floats:
@@ -64,7 +74,7 @@ def _as_correlations(cov: Covariance) -> Covariance:
     scaled = Covariance.from_matrix(matrix, cov.labels, cov.n_samples)
     return replace(scaled, mean=cov.mean, scale=spread if cov.scale is None else spread * cov.scale)
 
-# %% ../nbs/57_estimator.ipynb #705d105f
+# %% ../nbs/57_estimator.ipynb #ddfdc3f9
 class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
     """Principal components of exactly k variables each, with a proof or a bound for each.
 
@@ -105,8 +115,15 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         self.time_limit = time_limit
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Find the components of an array, DataFrame or sparse matrix with samples in rows. `y` is ignored."""
-        return self._fit(Covariance.from_data(self._check(X, reset=True), scale=self.scale, names=column_names(X)))
+        """Find the components of an array, DataFrame, sparse matrix or Dask table of samples. `y` is ignored."""
+        if isinstance(X, Covariance):
+            raise TypeError("X must be the data, with samples in rows. For a Covariance, use fit_covariance.")
+        if is_dask(X):
+            return self.fit_covariance(Covariance.from_data(X, scale=self.scale))
+        table = self._check(X, reset=True)
+        if looks_like_a_matrix(table):
+            warnings.warn("X is symmetric, but fit reads rows as samples. A matrix needs fit_covariance.", stacklevel=2)
+        return self._fit(Covariance.from_data(table, scale=self.scale, names=column_names(X)))
 
     def fit_covariance(self, cov: Any, mean: Any = None) -> Self:
         """Find the components of a `Covariance` or a symmetric matrix.
@@ -122,7 +139,7 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         self._fit(_as_correlations(cov) if self.scale else cov)
         self.n_features_in_ = cov.p
         self.__dict__.pop("feature_names_in_", None)
-        if cov.labels is not None:
+        if cov.labels not in (None, list(map(str, range(cov.p)))):  # pandas numbers the columns that have no names
             self.feature_names_in_ = np.array(cov.labels, dtype=object)
         return self
 
@@ -147,7 +164,7 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     def transform(self, X: Any) -> Floats:
         """The scores: X centred and scaled as in the fit, times the loadings."""
         mean = self._known_mean()
-        return _scores(self._check(X), mean, self.scale_, self.components_)
+        return np.vstack(_by_blocks(lambda rows: _scores(self._check(rows), mean, self.scale_, self.components_), X))
 
     def inverse_transform(self, X: Any) -> Floats:
         """The least-squares estimate of all the variables from the scores X, in the original units."""
@@ -163,9 +180,15 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
         On the training samples it is the sum of `explained_variance_ratio_`.
         """
-        mean, table = self._known_mean(), self._check(X)
-        scores, total = _scores(table, mean, self.scale_, self.components_), _sum_of_squares(table, mean, self.scale_)
-        return float(unshared_variances(scores.T @ scores).sum() / total) if total else 0.0
+        mean = self._known_mean()
+
+        def sums(rows: Any) -> tuple[Floats, float]:
+            table = self._check(rows)
+            scores = _scores(table, mean, self.scale_, self.components_)
+            return scores.T @ scores, _sum_of_squares(table, mean, self.scale_)
+
+        products, total = (np.sum(terms, axis=0) for terms in zip(*_by_blocks(sums, X), strict=True))
+        return float(unshared_variances(products).sum() / total) if total else 0.0
 
     def _known_mean(self) -> Floats:
         check_is_fitted(self, "components_")

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['SEEDS', 'CrossValidation', 'choose_k', 'smallest_k', 'Stability', 'stability']
 
-# %% ../nbs/56_selection.ipynb #fea8567a
+# %% ../nbs/56_selection.ipynb #ae6bea3b
 import bisect
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ import numpy as np
 
 from .core.arrays import Floats, Indices, largest
 from .core.budget import Budget, finish
-from .core.checks import check_choice, check_count, check_number, check_table, is_sparse
+from .core.checks import check_choice, check_count, check_number, check_table, is_sparse, looks_like_a_matrix
 from .core.component import Component, to_component
 from .core.covariance import Covariance, as_covariance
 from .core.display import Printable, Table
@@ -50,7 +50,7 @@ def _quick_search(cov: Covariance, sizes: Sequence[int]) -> list[Component]:
 def _best(cov: Covariance, k: int, method: str | None) -> Component:
     return _quick_search(cov, [k])[0] if method is None else solve(cov, k, method)
 
-# %% ../nbs/56_selection.ipynb #ddfcd20e
+# %% ../nbs/56_selection.ipynb #4860c37d
 def _check_samples(X: Any, method: str | None) -> tuple[Any, list[str] | None]:
     """A table whose rows can be picked, dense or sparse, and its column names."""
     if method is not None:
@@ -63,6 +63,8 @@ def _check_samples(X: Any, method: str | None) -> tuple[Any, list[str] | None]:
         table, names = check_sparse(X, "X").tocsr(), None
     else:
         table, names = check_table(X, "X")
+    if looks_like_a_matrix(table):
+        raise ValueError("X is a symmetric matrix, which has no samples to resample. Pass the data, or use smallest_k.")
     if table.shape[0] < 4:
         raise ValueError(f"X has {table.shape[0]} samples (rows), and resampling needs at least 4.")
     return table, names
@@ -123,7 +125,7 @@ class CrossValidation(Printable):
         rows = [[str(k), f"{variances[k - 1]:.4g}", f"{errors[k - 1]:.2g}", marked.get(k, "")] for k in shown]
         return Table(title, ["k", "held-out variance", "standard error", ""], rows)
 
-# %% ../nbs/56_selection.ipynb #5e9bf806
+# %% ../nbs/56_selection.ipynb #57acc2c0
 def _held_out_variances(table: Any, max_k: int, scale: bool, method: str | None, held_out: Indices) -> Floats:
     cov = Covariance.from_data(table[np.setdiff1d(np.arange(table.shape[0]), held_out)], scale=scale)
     assert cov.mean is not None and cov.scale is not None
@@ -143,7 +145,7 @@ def choose_k(
 
     Parameters
     ----------
-    X : array, DataFrame or SciPy sparse matrix, with samples in rows.
+    X : array, DataFrame or SciPy sparse matrix, with samples in rows. A Dask table is loaded into memory.
     max_k : the largest k to try: by default 30, or p if that is less.
     folds : how many parts the rows are split into, at random. With fewer rows than this, each row is a fold.
     scale : work with correlations.

@@ -3,6 +3,8 @@
 import pickle
 import tracemalloc
 
+import dask.array as da
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -187,6 +189,26 @@ def test_sparse_input_is_never_made_dense():
     score, peak = model.score(sparse), tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert np.isclose(score, model.explained_variance_ratio_.sum()) and peak < 8 * n * p / 5
+
+
+@with_and_without_scaling
+@pytest.mark.parametrize("table", [X, WINES, pd.DataFrame(X)], ids=["array", "frame", "unnamed frame"])
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_dask_input_equals_dense_and_is_never_loaded_whole(scale, table, monkeypatch):
+    lazy = da.from_array(X, chunks=((50, 0, 128), 5)) if table is X else dd.from_pandas(table, 4)
+    for loads in ("__array__", "compute"):
+        monkeypatch.setattr(type(lazy), loads, lambda *_, **__: pytest.fail("the table was loaded"))
+    model, expected = SparsePCA(3, 4, scale=scale), SparsePCA(3, 4, scale=scale).fit(table)
+    assert np.allclose(model.fit_transform(lazy), expected.transform(table))
+    assert np.isclose(model.score(lazy), expected.score(table))
+    assert hasattr(model, "feature_names_in_") == (table is WINES)
+
+
+def test_a_matrix_given_to_fit_is_sent_to_fit_covariance():
+    with pytest.raises(TypeError, match="fit_covariance"):
+        SparsePCA().fit(sp.datasets.pitprops())
+    with pytest.warns(UserWarning, match="fit_covariance"):
+        SparsePCA().fit(WINES.corr())
 
 
 def test_bad_input_is_named():

@@ -92,7 +92,8 @@ def test_sparse_input_equals_dense(scale):
 def test_folds_and_resamples_run_on_a_dask_cluster():
     distributed = pytest.importorskip("distributed")
     X = planted(40, 60, 4, seed=5)
-    cluster = distributed.LocalCluster(n_workers=2, threads_per_worker=1, processes=False, dashboard_address=None)
+    options = {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    cluster = distributed.LocalCluster(n_workers=2, threads_per_worker=1, processes=False, host="127.0.0.1", **options)
     with cluster, distributed.Client(cluster):
         with joblib.parallel_config(backend="dask"):
             found = answers(X)
@@ -107,6 +108,7 @@ X = planted(20, 6, 3, seed=6)
     ("call", "error", "message"),
     [
         (lambda: choose_k(sp.datasets.pitprops()), TypeError, "no samples to resample"),
+        (lambda: stability(np.cov(X.T), 2), ValueError, "no samples to resample"),
         (lambda: choose_k(X[:3]), ValueError, "at least 4"),
         (lambda: choose_k(X, 7), ValueError, "max_k must be an integer from 1 to 6"),
         (lambda: choose_k(X, folds=1), ValueError, "folds must be at least 2"),
