@@ -1,4 +1,4 @@
-"""The two relaxations behind `solve(method="auto")`, on the sparse, deflated and indefinite input that it gives them."""
+"""The two relaxations behind `solve(method="auto")`, on sparse, deflated and indefinite input."""
 
 from itertools import islice
 
