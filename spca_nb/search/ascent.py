@@ -64,12 +64,13 @@ class Ledger:
         for k in sorted((changed | {watched}) & self.best.keys()) if changed else ():
             yield self.best[k].candidate(self.bounds[k])
 
-# %% ../../nbs/search/36_ascent.ipynb #3fe1b9ac
+# %% ../../nbs/search/36_ascent.ipynb #9127f8e5
 def _polish_within(cov: Covariance, current: Incumbent, variables: Indices) -> Steps[Incumbent]:
+    if len(variables) >= min(cov.p, 1000):  # copying so large a core would cost more than it saves
+        return (yield from polish(cov, current))
     variables = np.union1d(variables, current.support)
     inside = current._replace(support=np.searchsorted(variables, current.support))
-    core = cov if len(variables) == cov.p else Covariance(cov.storage.subset(variables), cov.unit)
-    inside = yield from polish(core, inside)
+    inside = yield from polish(Covariance(cov.storage.subset(variables), cov.unit), inside)
     return inside._replace(support=variables[inside.support])
 
 

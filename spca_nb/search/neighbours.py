@@ -96,7 +96,7 @@ def _scan_bands(storage: Storage, task: tuple[Indices, Indices, Entries, Entries
         _absorb(np.ascontiguousarray(storage.block(top_members, left_members)), upper, lower, lower[:, -1].copy())
     return row_kept, column_kept
 
-# %% ../../nbs/search/30_neighbours.ipynb #e0506d11
+# %% ../../nbs/search/30_neighbours.ipynb #2e7a4cd4
 def _rounds(bands: int, tasks_per_round: int) -> list[list[tuple[int, int]]]:
     """Pairs of bands, in rounds. The first band has the largest variances, so its pairs come early."""
     pairs = [(band, band) for band in range(bands)] + list(itertools.combinations(range(bands), 2))
@@ -107,9 +107,10 @@ def _rounds(bands: int, tasks_per_round: int) -> list[list[tuple[int, int]]]:
 def _tiled_neighbours(storage: Storage, variables: Indices, count: int) -> Steps[Entries]:
     bands = [variables[start : start + BAND] for start in range(0, len(variables), BAND)]
     kept = [np.zeros((len(band), count), storage.diagonal.dtype) for band in bands]
-    entry_work = 1 + count / 30 + storage.entry_cost / 50
+    looked_up = storage.entry_cost == 1  # which is slower than a short product, as it misses the cache
+    entry_work = count / 30 + (5 if looked_up else 1 + storage.entry_cost / 50)
     # One task, or entries that only have to be looked up, are not worth sending to a cluster.
-    workers = Workers(storage, local=len(bands) == 1 or storage.entry_cost == 1)
+    workers = Workers(storage, local=len(bands) == 1 or looked_up)
     for pairs in _rounds(len(bands), max(2, 2 * workers.slots, min(10, int(4e8 / (BAND**2 * entry_work))))):
         tasks = [(bands[a], bands[b], kept[a][:, -1], kept[b][:, -1], count) for a, b in pairs]
         for (a, b), lists in zip(pairs, workers.map(_scan_bands, tasks), strict=True):
