@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['DEFLATIONS', 'unshared_variances', 'explained_variance', 'deflated_variance', 'Decomposition', 'decompose']
 
-# %% ../nbs/55_deflation.ipynb #c9d554f8
+# %% ../nbs/55_deflation.ipynb #fa5d140c
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,7 +14,8 @@ import numpy as np
 
 from .core.arrays import Floats
 from .core.budget import Interrupted
-from .core.checks import check_choice, check_count, check_number, check_table
+from .core.checks import check_choice, check_count, check_number, check_table, is_sparse
+from .core.columns import divisors
 from .core.component import Component, describe_gap
 from .core.covariance import Covariance, as_covariance
 from .core.display import Printable, Table
@@ -45,13 +46,12 @@ def _both_variances(cov: Covariance, loadings: Floats) -> tuple[Floats, Floats]:
         deflated[j] -= overlaps[j, :j] @ deflated[:j]
     return unshared_variances(score_covariance), deflated
 
-# %% ../nbs/55_deflation.ipynb #2cd44358
+# %% ../nbs/55_deflation.ipynb #decb93ff
 def _unit_rows(loadings: Any, p: int) -> Floats:
-    rows = check_table(np.atleast_2d(loadings), "loadings")[0]
+    rows = check_table(np.atleast_2d(loadings.toarray() if is_sparse(loadings) else loadings), "loadings")[0]
     if rows.shape[1] != p:
         raise ValueError(f"loadings must have a row of {p} numbers for each component, but its shape is {rows.shape}.")
-    lengths = np.linalg.norm(rows, axis=1, keepdims=True)
-    return np.asarray(rows / np.where(lengths > 0, lengths, 1.0))
+    return np.asarray(rows / divisors(np.hypot.reduce(rows, axis=1, initial=0.0))[:, None])  # hypot cannot overflow
 
 
 def explained_variance(cov: Any, loadings: Any) -> Floats:

@@ -53,13 +53,22 @@ def _by_blocks(function: Callable[[Any], Any], X: Any) -> list[Any]:
 
     return map_rows(function, X)
 
-# %% ../nbs/57_estimator.ipynb #a7c98007
+# %% ../nbs/57_estimator.ipynb #bfb36a5e
 def _regression_on_scores(cov: Covariance, loadings: Floats) -> Floats:
     covariances = cov.normalised().dot(loadings.T).T
     among_scores = covariances @ loadings.T
     # Solving in terms of correlations keeps a small component from being mistaken for a redundant one.
     spread = divisors(np.sqrt(np.abs(among_scores.diagonal())))[:, None]
     return np.asarray(np.linalg.lstsq(among_scores / spread / spread.T, covariances / spread, rcond=1e-12)[0] / spread)
+
+# %% ../nbs/57_estimator.ipynb #088e13bb
+def _check_mean(mean: Any, cov: Covariance) -> Floats:
+    if np.shape(mean) not in ((), (cov.p,)):
+        raise ValueError(f"mean must be one number or {cov.p}, but its shape is {np.shape(mean)}.")
+    labels = [str(label) for label in mean.index] if hasattr(mean, "iloc") else cov.names
+    if labels != cov.names and set(labels) == set(cov.names):
+        raise ValueError("mean lists the variables in another order than cov. Give both in the same order.")
+    return check_table(np.broadcast_to(mean, (1, cov.p)), "mean")[0].flatten()
 
 
 def _as_correlations(cov: Covariance) -> Covariance:
@@ -74,7 +83,7 @@ def _as_correlations(cov: Covariance) -> Covariance:
     scaled = Covariance.from_matrix(matrix, cov.labels, cov.n_samples)
     return replace(scaled, mean=cov.mean, scale=spread if cov.scale is None else spread * cov.scale)
 
-# %% ../nbs/57_estimator.ipynb #ddfdc3f9
+# %% ../nbs/57_estimator.ipynb #23a675ee
 class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
     """Principal components of exactly k variables each, with a proof or a bound for each.
 
@@ -133,9 +142,7 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         """
         cov = cov if isinstance(cov, Covariance) else Covariance.from_matrix(cov)
         if mean is not None:
-            if np.shape(mean) not in ((), (cov.p,)):
-                raise ValueError(f"mean must be one number or {cov.p}, but its shape is {np.shape(mean)}.")
-            cov = replace(cov, mean=check_table(np.broadcast_to(mean, (1, cov.p)), "mean")[0][0].copy())
+            cov = replace(cov, mean=_check_mean(mean, cov))
         self._fit(_as_correlations(cov) if self.scale else cov)
         self.n_features_in_ = cov.p
         self.__dict__.pop("feature_names_in_", None)
@@ -199,6 +206,8 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     def _check(self, X: Any, reset: bool = False) -> Any:
         """scikit-learn's checks of shape and names, and then ours, which say where a bad cell is."""
         names = column_names(X)
+        if np.ma.is_masked(X) or any(getattr(kind, "kind", "") in ("m", "M") for kind in getattr(X, "dtypes", ())):
+            check_table(X, "X")  # scikit-learn would drop a mask, and not name a column of dates
         try:
             table = validate_data(self, X, reset=reset, accept_sparse=True, dtype=float, ensure_all_finite=False)
         except ValueError as error:

@@ -50,7 +50,7 @@ def _quick_search(cov: Covariance, sizes: Sequence[int]) -> list[Component]:
 def _best(cov: Covariance, k: int, method: str | None) -> Component:
     return _quick_search(cov, [k])[0] if method is None else solve(cov, k, method)
 
-# %% ../nbs/56_selection.ipynb #4860c37d
+# %% ../nbs/56_selection.ipynb #5bf0ba84
 def _check_samples(X: Any, method: str | None) -> tuple[Any, list[str] | None]:
     """A table whose rows can be picked, dense or sparse, and its column names."""
     if method is not None:
@@ -68,6 +68,13 @@ def _check_samples(X: Any, method: str | None) -> tuple[Any, list[str] | None]:
     if table.shape[0] < 4:
         raise ValueError(f"X has {table.shape[0]} samples (rows), and resampling needs at least 4.")
     return table, names
+
+
+def _covariance_of(table: Any, rows: Indices, scale: bool) -> Covariance:
+    try:
+        return Covariance.from_data(table[rows], scale=scale)
+    except ValueError as error:
+        raise ValueError(f"In a random {len(rows)} of the {table.shape[0]} rows: {error}") from None
 
 
 def _in_batches(job: Any, tasks: Sequence[Indices], what: str) -> list[Any]:
@@ -125,9 +132,9 @@ class CrossValidation(Printable):
         rows = [[str(k), f"{variances[k - 1]:.4g}", f"{errors[k - 1]:.2g}", marked.get(k, "")] for k in shown]
         return Table(title, ["k", "held-out variance", "standard error", ""], rows)
 
-# %% ../nbs/56_selection.ipynb #57acc2c0
+# %% ../nbs/56_selection.ipynb #c26f8ddf
 def _held_out_variances(table: Any, max_k: int, scale: bool, method: str | None, held_out: Indices) -> Floats:
-    cov = Covariance.from_data(table[np.setdiff1d(np.arange(table.shape[0]), held_out)], scale=scale)
+    cov = _covariance_of(table, np.setdiff1d(np.arange(table.shape[0]), held_out), scale)
     assert cov.mean is not None and cov.scale is not None
     parts = _quick_search(cov, range(1, max_k + 1)) if method is None else path(cov, max_k, method).components
     rows, variances = table[held_out], []
@@ -191,7 +198,7 @@ def smallest_k(cov: Any, share: float = 0.9, *, method: str | None = None) -> Co
     k = min(k, cov.p)
     return solve(cov, k, start=best(k).support) if method is None else best(k)
 
-# %% ../nbs/56_selection.ipynb #aac090df
+# %% ../nbs/56_selection.ipynb #70769ed8
 @dataclass(frozen=True, eq=False, repr=False)
 class Stability(Printable):
     """How often each variable was among the best k.
@@ -218,7 +225,7 @@ class Stability(Printable):
 
 
 def _chosen(table: Any, k: int, scale: bool, method: str | None, rows: Indices) -> Indices:
-    return _best(Covariance.from_data(table[rows], scale=scale), k, method).support
+    return _best(_covariance_of(table, rows, scale), k, method).support
 
 
 def stability(

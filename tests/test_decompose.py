@@ -205,6 +205,8 @@ def test_variance_is_never_counted_twice(deflation):
 def test_any_loadings_can_be_measured():
     parts = decompose(PROPS, [5, 3, 3], deflation="hotelling")
     assert np.allclose(deflated_variance(PROPS, -3 * parts.loadings), [part.variance for part in parts])
+    for same in (1e200 * parts.loadings, 1e-200 * parts.loadings, scipy.sparse.csr_array(parts.loadings)):
+        assert np.allclose(explained_variance(PROPS, same), parts.explained_variance)
     repeated = np.vstack([parts.loadings[0], np.zeros(13), parts.loadings[0]])
     assert np.allclose(explained_variance(PROPS, repeated), [parts[0].variance, 0, 0])
     with pytest.raises(ValueError, match="a row of 13 numbers"):

@@ -168,6 +168,8 @@ def test_a_matrix_without_means_gives_loadings_but_no_uncentred_scores():
         model.transform(X)
     with pytest.raises(ValueError, match="mean must be one number or 13"):
         model.fit_covariance(np.eye(13), mean=[1, 2])
+    with pytest.raises(ValueError, match="another order"):
+        model.fit_covariance(WINES.cov(), mean=WINES.mean().sort_index())
 
 
 @with_and_without_scaling
@@ -216,6 +218,10 @@ def test_bad_input_is_named():
         SparsePCA().fit(WINES.assign(ash=WINES.ash.where(WINES.index != 7)))
     with pytest.raises(ValueError, match=r"row 0, column 13 \('colour'\): 'red'"):
         SparsePCA().fit(WINES.assign(colour="red"))
+    with pytest.raises(ValueError, match=r"row 0, column 13 \('day'\)"):
+        SparsePCA().fit(WINES.assign(day=pd.Timestamp("2020-01-01")))
+    with pytest.raises(ValueError, match=r"missing value \(NaN\) in row 0, column 0"):
+        SparsePCA().fit(np.ma.masked_equal(X, X[0, 0]))
     with pytest.raises(ValueError, match="k must be an integer from 1 to 13"):
         SparsePCA(k=14).fit(X)
     with pytest.raises(TypeError, match="scale must be True or False"):

@@ -62,6 +62,11 @@ def test_bad_arguments_are_refused(call, message):
         call()
 
 
+def test_a_component_in_place_of_a_support_is_told_the_way_out():
+    with pytest.raises(TypeError, match=r"not a Component: pass its \.support"):
+        sp.certify(X, sp.solve(X, 2))
+
+
 def read_only(array):
     array.flags.writeable = False
     return array

@@ -92,8 +92,9 @@ def test_sparse_input_equals_dense(scale):
 def test_folds_and_resamples_run_on_a_dask_cluster():
     distributed = pytest.importorskip("distributed")
     X = planted(40, 60, 4, seed=5)
-    options = {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
-    cluster = distributed.LocalCluster(n_workers=2, threads_per_worker=1, processes=False, host="127.0.0.1", **options)
+    any_port = {"dashboard_address": "127.0.0.1:0"}
+    options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None, "scheduler_kwargs": any_port}
+    cluster = distributed.LocalCluster(n_workers=2, threads_per_worker=1, processes=False, **options)
     with cluster, distributed.Client(cluster):
         with joblib.parallel_config(backend="dask"):
             found = answers(X)
@@ -114,6 +115,7 @@ X = planted(20, 6, 3, seed=6)
         (lambda: choose_k(X, folds=1), ValueError, "folds must be at least 2"),
         (lambda: choose_k(X, method="best"), ValueError, "method must be one of"),
         (lambda: choose_k(np.where(np.arange(20)[:, None] == 17, np.nan, X)), ValueError, "row 17, column 0"),
+        (lambda: stability(np.eye(20, 2), 1), ValueError, "In a random 10 of the 20 rows: Every column"),
         (lambda: stability(X, 0), ValueError, "k must be"),
         (lambda: stability(X, 2, resamples=0), ValueError, "resamples must be"),
         (lambda: smallest_k(X, 90), ValueError, "pass 0.9"),
