@@ -224,3 +224,20 @@ def test_an_interrupted_penalised_search_keeps_its_answer(monkeypatch):
     with pytest.raises(Interrupted) as caught:
         solve_penalised(pitprops(), 0.4, "forward")
     assert brackets(caught.value.result.value, truth, caught.value.result.upper_bound)
+
+
+@pytest.mark.parametrize("method", ["exhaustive", "espca"])
+def test_an_optimum_of_zero_is_proved(method):
+    for v in np.random.default_rng(0).standard_normal((300, 4)):
+        assert solve(-np.outer(v, v), 4, method).optimal
+
+
+def test_nearly_tied_loadings_keep_unit_norm():
+    found = solve([[1.0, -0.5], [-0.5, 1.0 + 5e-10]], 2, "threshold")
+    assert abs(np.linalg.norm(found.weights) - 1) < 1e-15 and found.weights[0] == -found.weights[1] > 0
+
+
+def test_congradu_ends_at_a_co_stationary_point():
+    for name, X in awkward_data(9, 0):
+        for found in path(X, 9, "congradu"):
+            assert optimality(X, found.loadings, found.k).co_stationary, (name, found.k)

@@ -84,13 +84,12 @@ class Component(Printable):
         order = np.argsort(-np.abs(self.weights), kind="stable")
         return Table(title, ["variable", "loading"], [[self.names[j], f"{self.weights[j]:.4f}"] for j in order])
 
-# %% ../../nbs/core/14_component.ipynb #41bd3bee
+# %% ../../nbs/core/14_component.ipynb #2b5ae910
 def fix_sign(vector: Floats) -> Floats:
     """`vector` or its negative, whichever has the first of its largest entries positive."""
     sizes = np.abs(vector)
-    peak = sizes.max()
-    tied = sizes >= peak * (1 - 1e-9)
-    sizes[tied] = peak
+    tied = sizes >= sizes.max() * (1 - 1e-9)
+    sizes[tied] = sizes[tied].mean()
     return np.copysign(sizes, vector if vector[tied.argmax()] > 0 else -vector) + 0.0
 
 # %% ../../nbs/core/14_component.ipynb #2d3b052e

@@ -16,7 +16,7 @@ from .covariance import Covariance
 
 MARGIN = 1e-7
 
-# %% ../../nbs/core/19_incumbent.ipynb #f4eb99de
+# %% ../../nbs/core/19_incumbent.ipynb #5a70da75
 class Incumbent(NamedTuple):
     """A support with its top eigenpair, and the rounding error that the eigenvalue may carry."""
 
@@ -35,7 +35,7 @@ class Incumbent(NamedTuple):
 
     def candidate(self, upper_bound: float = np.inf) -> Candidate:
         """This support as a method's proposal."""
-        bound = self.value if abs(upper_bound - self.value) <= self.noise else upper_bound
+        bound = self.value if self.value - self.noise <= upper_bound <= self.value + self.noise else upper_bound
         return Candidate(self.support, bound, (self.value, self.weights))
 
 

@@ -49,7 +49,7 @@ def _lanczos(storage: Storage, start: Floats, most_steps: int = 160) -> tuple[fl
         basis[size] = fresh / length
     return storage.top_eigenpair()
 
-# %% ../../nbs/search/21_ties.ipynb #7d0d7575
+# %% ../../nbs/search/21_ties.ipynb #371a7c35
 def _project(values: Floats, vectors: Floats, start: Floats, basis: Floats | None = None) -> tuple[float, Floats]:
     """The top eigenvalue, and the unit vector of its eigenspace that is nearest to `start`."""
     top = vectors[:, values >= values[-1] - 1e-13 * abs(values[-1])]
@@ -66,7 +66,7 @@ def top_pair(cov: Covariance, support: Indices | None = None) -> tuple[float, Fl
         values, vectors = np.linalg.eigh(storage.block(EVERYTHING, EVERYTHING))
         value, vector = _project(values, vectors, start)
     elif isinstance(storage, WideData) and storage.entry_cost < min(order / 4, 500) and storage.diagonal.any():
-        factor = storage.vectors  # with few samples, FᵀF is small and its eigenvectors give those of FFᵀ
+        factor = storage.vectors  # with few samples, FFᵀ is small and its eigenvectors give those of FᵀF
         values, directions = np.linalg.eigh(factor.T @ factor)
         value, vector = _project(values, directions, start @ factor, factor.T)
     else:
