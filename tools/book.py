@@ -1,5 +1,6 @@
 """Build the static site in build/book from the stored notebooks and the docs: `python -m tools.book`."""
 
+import ast
 import re
 import shutil
 import sys
@@ -20,7 +21,7 @@ PARTS = {
     10: "Foundations",
     20: "The papers' searches",
     30: "Proofs",
-    39: "Relaxations",
+    38: "Relaxations",
     49: "Using it",
     59: "Applications",
     63: "Getting data in",
@@ -35,7 +36,11 @@ SETTINGS = {
     "html_title": "spca_nb",
     "extensions": ["myst_nb", "sphinx-mathjax-offline"],
     "html_theme": "sphinx_book_theme",
-    "html_theme_options": {"use_download_button": False, "home_page_in_toc": True, "show_toc_level": 2},
+    "html_theme_options": {"use_download_button": False, "home_page_in_toc": True, "navbar_persistent": []},
+    "html_static_path": ["static"],
+    "html_css_files": ["book.css"],
+    "nb_code_prompt_show": "Show the imports",
+    "nb_code_prompt_hide": "Hide the imports",
     "html_show_copyright": False,
     "html_copy_source": False,
     "nb_execution_mode": "off",
@@ -44,9 +49,18 @@ SETTINGS = {
 }
 
 
+def entry(page: Path) -> str:
+    """A page's line in the sidebar. A chapter has its number before its title."""
+    target = page.with_suffix("").as_posix()
+    if page.suffix != ".ipynb":
+        return target
+    title = nbformat.read(ROOT / page, as_version=4).cells[0].source.splitlines()[0].removeprefix("# ")
+    return f"{page.name[:2]} · {title.replace('`', '')} <{target}>"
+
+
 def contents(caption: str, pages: list[Path]) -> str:
     """A part of the sidebar."""
-    entries = "\n".join(page.with_suffix("").as_posix() for page in pages)
+    entries = "\n".join(map(entry, pages))
     return f"```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{entries}\n```\n"
 
 
@@ -59,12 +73,20 @@ def sidebar(chapters: list[Path]) -> str:
     return "\n".join(contents(title, pages) for title, pages in parts.items())
 
 
+def only_imports(source: str) -> bool:
+    """Whether a cell holds nothing but imports and the loading of the settings."""
+    statements = ast.parse(source).body
+    return all(isinstance(one, (ast.Import, ast.ImportFrom)) or "load_settings" in ast.dump(one) for one in statements)
+
+
 def for_readers(path: Path) -> nbformat.NotebookNode:
-    """A notebook without its export directives."""
+    """A notebook without its export directives, and with its imports folded away."""
     notebook = nbformat.read(path, as_version=4)
     for cell in notebook.cells:
         if cell.cell_type == "code":
             cell.source = re.sub(r"^#\|.*\n?", "", cell.source, flags=re.MULTILINE)
+            if only_imports(cell.source):
+                cell.metadata["tags"] = ["hide-input"]
     notebook.cells = [cell for cell in notebook.cells if cell.source.strip()]
     return notebook
 
@@ -73,6 +95,8 @@ if __name__ == "__main__":
     for folder in (SOURCE, SITE):
         shutil.rmtree(folder, ignore_errors=True)
     shutil.copytree(ROOT / "docs", SOURCE / "docs")
+    (SOURCE / "static").mkdir()
+    shutil.copy(ROOT / "tools" / "book.css", SOURCE / "static")
     index, *chapters = (path.relative_to(ROOT) for path in all_notebooks())
     for page in [index, *chapters]:
         notebook = for_readers(ROOT / page)
