@@ -23,10 +23,11 @@ test: $(UV)
 	$(RUN) --group test pytest -n auto --dist worksteal
 
 # The tests again, with the oldest version of each dependency that pyproject.toml allows.
+# Recent pyarrow, which Dask brings, needs NumPy 2 but does not declare it.
 test-oldest: $(UV)
 	$(UV) venv --clear --python $(PYTHON) build/oldest
 	$(UV) pip compile --quiet --all-extras --no-deps --resolution lowest-direct pyproject.toml -o build/oldest/pins.txt
-	$(UV) pip install --python build/oldest --constraints build/oldest/pins.txt --editable ".[all]" --group test
+	$(UV) pip install --python build/oldest --constraints build/oldest/pins.txt --editable ".[all]" "pyarrow<18" --group test
 	PATH="$(CURDIR)/build/oldest/bin:$$PATH" NUMBA_CACHE_DIR="$(CURDIR)/build/oldest/numba" \
 		pytest -n auto --dist worksteal -m "not packaging"
 

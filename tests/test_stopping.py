@@ -15,7 +15,8 @@ from spca_nb.core.budget import Budget
 from spca_nb.testing import awkward_matrices, brackets, true_optima
 
 ENDLESS = """
-import numpy as np, spca_nb as sp
+import signal, numpy as np, spca_nb as sp
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a job started in the background ignores Ctrl-C
 try:
     sp.solve(np.random.default_rng(0).standard_normal((60, 300)), 25, method="exact")
 except KeyboardInterrupt as stop:
