@@ -241,3 +241,14 @@ def test_congradu_ends_at_a_co_stationary_point():
     for name, X in awkward_data(9, 0):
         for found in path(X, 9, "congradu"):
             assert optimality(X, found.loadings, found.k).co_stationary, (name, found.k)
+
+
+@pytest.mark.parametrize("method", ["exhaustive", "espca"])
+def test_a_proof_does_not_rest_on_an_iterative_eigenvalue(method):
+    p, rng = 320, np.random.default_rng(1)
+    start = np.random.default_rng(0).standard_normal(p)  # where the Lanczos method begins
+    basis = np.linalg.qr(np.column_stack([start, rng.standard_normal((p, p - 1))]))[0]
+    hidden, others = basis[:, 1], np.delete(basis, 1, axis=1) @ np.linalg.qr(rng.standard_normal((p - 1, p - 1)))[0]
+    A = 1.001 * np.outer(hidden, hidden) + (others * np.append(1, rng.uniform(0, 0.9, p - 2))) @ others.T
+    found = solve(A, p, method)
+    assert found.optimal and brackets(found.variance, 1.001, found.upper_bound)

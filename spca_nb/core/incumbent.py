@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MARGIN', 'Incumbent', 'evaluate']
 
-# %% ../../nbs/core/19_incumbent.ipynb #466dcf67
+# %% ../../nbs/core/19_incumbent.ipynb #1cef34d6
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +13,11 @@ import numpy as np
 from .arrays import EPSILON, Floats, Indices
 from .component import Candidate
 from .covariance import Covariance
+from .interlacing import spectrum
 
 MARGIN = 1e-7
 
-# %% ../../nbs/core/19_incumbent.ipynb #5a70da75
+# %% ../../nbs/core/19_incumbent.ipynb #0ef09568
 class Incumbent(NamedTuple):
     """A support with its top eigenpair, and the rounding error that the eigenvalue may carry."""
 
@@ -39,10 +40,14 @@ class Incumbent(NamedTuple):
         return Candidate(self.support, bound, (self.value, self.weights))
 
 
-def evaluate(cov: Covariance, support: Indices) -> Incumbent:
-    """Solve the eigenproblem on a support."""
+def evaluate(cov: Covariance, support: Indices, certain: bool = False) -> Incumbent:
+    """Solve the eigenproblem on a support. `certain` checks the answer against a full decomposition."""
     support = np.sort(support)
     value, weights = cov.top_eigenpair(support)
+    if certain:
+        values, vectors = spectrum(cov, support)
+        if values[-1] > value:
+            value, weights = float(values[-1]), vectors[:, -1] / np.linalg.norm(vectors[:, -1])
     variances = cov.unit * cov.storage.diagonal[support]
     # Since value·I − A is positive semidefinite on the support, |A_ij| ≤ spread_i · spread_j off the diagonal.
     spread = np.sqrt(np.abs(value - variances) + np.abs(variances))

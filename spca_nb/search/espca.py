@@ -64,7 +64,7 @@ class _Tree:
         bounds = [self.best.threshold(TIE), self.dismissed, unfinished, *(node.bound for node in self.queue)]
         return self.best.candidate(max(bounds))
 
-# %% ../../nbs/search/28_espca.ipynb #02542db4
+# %% ../../nbs/search/28_espca.ipynb #651c9a71
 def _branch_and_bound(tree: _Tree, budget: Budget) -> Iterator[Candidate]:
     tree.open(np.ones(tree.cov.p, dtype=bool), np.arange(0))
     for turn in count():
@@ -73,7 +73,7 @@ def _branch_and_bound(tree: _Tree, budget: Budget) -> Iterator[Candidate]:
         node = heapq.heappop(tree.queue)
         if tree.dismisses(node.bound):
             continue
-        trial = evaluate(tree.cov, node.plan)
+        trial = evaluate(tree.cov, node.plan, certain=True)
         if improved := trial.value > tree.best.threshold(TIE):
             tree.best = trial
         if improved or turn % 256 == 0:

@@ -64,7 +64,7 @@ def _scan(table: Floats, is_factor: bool, support: Indices, factor: Floats, thre
             return -1
     return 0
 
-# %% ../../nbs/search/20_exhaustive.ipynb #3592aed7
+# %% ../../nbs/search/20_exhaustive.ipynb #616201b3
 def _enumerate(cov: Covariance, table: Floats, k: int, budget: Budget) -> Iterator[Candidate]:
     support, factor = np.arange(k), np.empty((k, k))
     best = evaluate(cov, support)
@@ -76,7 +76,7 @@ def _enumerate(cov: Covariance, table: Floats, k: int, budget: Budget) -> Iterat
         outcome = _scan(table, isinstance(cov.storage, WideData), support, factor, threshold, rows)
         budget.spend(rows * row_cost if outcome == 0 else 0)
         if outcome > 0:
-            best = max(best, evaluate(cov, support), key=lambda one: one.value)
+            best = max(best, evaluate(cov, support, certain=True), key=lambda one: one.value)
         if outcome < 0 or (outcome > 0 and _advance(support, cov.p) < 0):
             yield best.candidate(best.threshold(1e-10))
             return
