@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['DEFAULT_WORK', 'HEAD_START', 'LONG_PASS', 'MANY', 'TINY', 'exact', 'auto']
 
-# %% ../nbs/51_proving.ipynb #af7d7f5a
+# %% ../nbs/51_proving.ipynb #e525392c
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -14,7 +14,7 @@ import numpy as np
 from .core.arrays import Indices, largest
 from .core.budget import Budget, Steps, uncharged
 from .core.component import Candidate, describe_gap
-from .core.covariance import Covariance
+from .core.covariance import DENSE_LIMIT, Covariance
 from .core.incumbent import MARGIN, evaluate
 from .core.spectral_bounds import cheap_bounds
 from .relax.l0_path import relaxation_bounds
@@ -29,7 +29,7 @@ LONG_PASS = 1e11  # multiplications; a longer pass may be cut short, so a guess 
 MANY = 30  # below this k, the l0 relaxation is far looser than the other bounds
 TINY = 20  # up to this many variables, the smaller sizes are not worth proving first
 
-# %% ../nbs/51_proving.ipynb #043c420a
+# %% ../nbs/51_proving.ipynb #753334d7
 def _threshold_dense_pca(ledger: Ledger, k: int) -> Steps[None]:
     """The guess that needs no neighbours, and the best one when k is large. Rough dense loadings will do."""
     cov, cost = ledger.cov, ledger.cov.storage.entry_cost
@@ -81,7 +81,7 @@ def _ladder(ledger: Ledger, seeds: Seeds, sizes: Sequence[int]) -> Steps[None]:
         margin = 0.75 * min(margin, max(map(ledger.gap, sizes)))
         yield from ascend(ledger, seeds, range(2, max(sizes) + 1), max(margin, MARGIN))
 
-
+# %% ../nbs/51_proving.ipynb #05deb82d
 def _relax(ledger: Ledger, seeds: Seeds, sizes: Sequence[int]) -> Steps[None]:
     """Bound each open size by the semidefinite relaxation, largest first."""
     for k in reversed(sizes):
@@ -136,13 +136,29 @@ def _take_turns(ledger: Ledger, seeds: Seeds, sizes: Sequence[int]) -> Steps[Non
             strand.position += work / strand.share
             yield work
 
-# %% ../nbs/51_proving.ipynb #f50c3742
+# %% ../nbs/51_proving.ipynb #f98fa3e4
+def _settle_dense_pca(ledger: Ledger) -> None:
+    """k = p. The eigenvalue of a large matrix comes from an iteration, so it is a bound only once confirmed."""
+    cov, everything = ledger.cov, np.arange(ledger.cov.p)
+    whole = evaluate(cov, everything)
+    bound = whole.threshold(1e-9)
+    if cov.p > DENSE_LIMIT:
+        bound = cov.ceiling
+    elif cov.ceiling > bound:
+        try:
+            np.linalg.cholesky(bound * np.eye(cov.p) - cov.dense())
+        except np.linalg.LinAlgError:
+            whole = evaluate(cov, everything, certain=True)
+            bound = whole.threshold(1e-9)
+    ledger.offer(whole)
+    ledger.tighten(cov.p, bound)
+
+
 def _work(ledger: Ledger, sizes: Sequence[int], budget: Budget) -> Steps[None]:
     cov, max_k = ledger.cov, max(sizes)
     if max_k == cov.p:
-        ledger.offer(evaluate(cov, np.arange(cov.p)))
-        ledger.tighten(cov.p, ledger.best[cov.p].threshold(1e-10))
-    if all(map(ledger.settled, sizes)):
+        _settle_dense_pca(ledger)
+    if all(k == cov.p or ledger.settled(k) for k in sizes):
         return
     budget.status = "reading the data"
     if cov.p**2 * (50 + cov.storage.entry_cost) > LONG_PASS:

@@ -15,28 +15,28 @@ from .core.arrays import Floats, Indices, power_of_two
 from .core.covariance import Covariance
 from .core.storage import DenseMatrix, Selection, Storage, WideData
 
-# %% ../nbs/53_remainders.ipynb #ebc25472
+# %% ../nbs/53_remainders.ipynb #b6cfde8f
 class Corrected(Storage):
-    """gain × (base − left @ right.T), where the product is symmetric. `semidefinite` is a promise."""
+    """base − left @ right.T, where the product is symmetric. `semidefinite` is a promise."""
 
-    def __init__(self, base: Storage, left: Floats, right: Floats, semidefinite: bool, gain: float = 1.0) -> None:
-        self.base, self.left, self.right, self.semidefinite, self.gain = base, left, right, semidefinite, gain
-        diagonal = gain * (base.diagonal - np.einsum("ij,ij->i", left, right))
+    def __init__(self, base: Storage, left: Floats, right: Floats, semidefinite: bool) -> None:
+        self.base, self.left, self.right, self.semidefinite = base, left, right, semidefinite
+        diagonal = base.diagonal - np.einsum("ij,ij->i", left, right)
         self.diagonal = np.maximum(diagonal, 0.0) if semidefinite else diagonal
         self.entry_cost = base.entry_cost + left.shape[1]
 
     def block(self, rows: Selection, columns: Selection) -> Floats:
-        return self.gain * (self.base.block(rows, columns) - self.left[rows] @ self.right[columns].T)
+        return self.base.block(rows, columns) - self.left[rows] @ self.right[columns].T
 
     def dot(self, vectors: Floats) -> Floats:
-        return self.gain * (self.base.dot(vectors) - self.left @ (self.right.T @ vectors))
+        return self.base.dot(vectors) - self.left @ (self.right.T @ vectors)
 
     def combine(self, support: Indices, weights: Floats) -> Floats:
-        return self.gain * (self.base.combine(support, weights) - self.left @ (self.right[support].T @ weights))
+        return self.base.combine(support, weights) - self.left @ (self.right[support].T @ weights)
 
     def subset(self, variables: Indices) -> Storage:
         base = self.base.subset(variables)
-        return _correct(base, self.left[variables], self.right[variables], self.semidefinite, self.gain)
+        return _correct(base, self.left[variables], self.right[variables], self.semidefinite)
 
     @cached_property
     def _shifts(self) -> tuple[float, float]:
@@ -48,22 +48,22 @@ class Corrected(Storage):
 
     @property
     def floor(self) -> float:
-        return 0.0 if self.semidefinite else self.gain * (self.base.floor - self._shifts[0])
+        return 0.0 if self.semidefinite else self.base.floor - self._shifts[0]
 
     @property
     def ceiling(self) -> float:
-        return self.gain * (self.base.ceiling + self._shifts[1])
+        return self.base.ceiling + self._shifts[1]
 
-# %% ../nbs/53_remainders.ipynb #34570d05
-def _correct(base: Storage, left: Floats, right: Floats, semidefinite: bool, gain: float = 1.0) -> Storage:
+# %% ../nbs/53_remainders.ipynb #490e71d5
+def _correct(base: Storage, left: Floats, right: Floats, semidefinite: bool) -> Storage:
     if isinstance(base, Corrected):
-        left, right = np.hstack([base.left, left / base.gain]), np.hstack([base.right, right])
-        return Corrected(base.base, left, right, semidefinite, gain * base.gain)
+        left, right = np.hstack([base.left, left]), np.hstack([base.right, right])
+        return Corrected(base.base, left, right, semidefinite)
     if not isinstance(base, DenseMatrix):
-        return Corrected(base, left, right, semidefinite, gain)
+        return Corrected(base, left, right, semidefinite)
     matrix = base.matrix - left @ right.T
     matrix += matrix.T
-    matrix *= gain / 2
+    matrix /= 2
     if semidefinite:
         np.fill_diagonal(matrix, np.maximum(matrix.diagonal(), 0.0))
     return DenseMatrix(matrix, from_data=semidefinite)
@@ -74,10 +74,8 @@ def subtract(cov: Covariance, left: Floats, right: Floats, stays_semidefinite: b
     storage = cov.storage
     from_data = storage.from_data if isinstance(storage, DenseMatrix) else storage.floor >= 0
     semidefinite = stays_semidefinite and from_data
-    size = 1.0
-    if stays_semidefinite:  # then the largest entry is on the diagonal, or A was indefinite and 1e-12 is a safe limit
-        size = power_of_two(max(np.abs(storage.diagonal - np.einsum("ij,ij->i", left, right)).max(), 1e-12))
-    return replace(cov, storage=_correct(storage, left, right, semidefinite, 1 / size), unit=cov.unit * size)
+    # What is left is not scaled up to order 1: that would pass its rounding errors off as entries.
+    return replace(cov, storage=_correct(storage, left, right, semidefinite))
 
 # %% ../nbs/53_remainders.ipynb #bc73399f
 def _with_vectors(cov: Covariance, vectors: Floats) -> Covariance:

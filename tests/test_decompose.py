@@ -253,3 +253,10 @@ def test_ctrl_c_keeps_the_components_so_far(monkeypatch):
 def test_bad_arguments_are_named(arguments, error, message):
     with pytest.raises(error, match=message):
         decompose(PROPS, **arguments)
+
+
+@pytest.mark.parametrize("deflation", ["schur", "projection"])
+def test_sparse_data_of_low_rank_stops_when_it_is_used_up(deflation):
+    X = scipy.sparse.random(3, 1200, density=0.5, random_state=1, format="csr")
+    parts = decompose(X, [1200, 1200, 40, 40], deflation=deflation, time_limit=0.2)
+    assert len(parts.components) == 2 and parts.stop_reason == "the variance is used up"

@@ -243,7 +243,7 @@ def test_congradu_ends_at_a_co_stationary_point():
             assert optimality(X, found.loadings, found.k).co_stationary, (name, found.k)
 
 
-@pytest.mark.parametrize("method", ["exhaustive", "espca"])
+@pytest.mark.parametrize("method", ["exhaustive", "espca", "auto"])
 def test_a_proof_does_not_rest_on_an_iterative_eigenvalue(method):
     p, rng = 320, np.random.default_rng(1)
     start = np.random.default_rng(0).standard_normal(p)  # where the Lanczos method begins

@@ -67,6 +67,11 @@ def test_a_component_in_place_of_a_support_is_told_the_way_out():
         sp.certify(X, sp.solve(X, 2))
 
 
+def test_a_flag_must_be_true_or_false():
+    with pytest.raises(TypeError, match="scale must be True or False, not 'no'"):
+        sp.Covariance.from_data(X, scale="no")
+
+
 def read_only(array):
     array.flags.writeable = False
     return array

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['DENSE_LIMIT', 'Covariance', 'as_covariance']
 
-# %% ../../nbs/core/13_covariance.ipynb #a7938d1e
+# %% ../../nbs/core/13_covariance.ipynb #78b3813d
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,19 +14,24 @@ from typing import Any
 import numpy as np
 
 from .arrays import Floats, Indices, power_of_two
-from .checks import check_count, check_table, column_names, describe_column, find_asymmetry, is_sparse
+from spca_nb.core.checks import (
+    check_count,
+    check_flag,
+    check_table,
+    column_names,
+    describe_column,
+    find_asymmetry,
+    is_dask,
+    is_sparse,
+)
 from .columns import Columns, DenseColumns, divisors
 from .storage import EVERYTHING, DenseMatrix, Selection, Storage
 
 DENSE_LIMIT = 10_000  # the largest order that `Covariance.dense` forms: 800 MB
 
-# %% ../../nbs/core/13_covariance.ipynb #b00dcc08
-def _is_dask(table: Any) -> bool:
-    return hasattr(table, "__dask_graph__") and hasattr(table, "to_delayed")
-
-
+# %% ../../nbs/core/13_covariance.ipynb #4b966916
 def _read_columns(X: Any, center: bool) -> tuple[Columns, list[str] | None]:
-    if _is_dask(X):
+    if is_dask(X):
         from spca_nb.core.cluster import read_dask
 
         return read_dask(X, center), column_names(X)
@@ -79,7 +84,7 @@ def _whole(matrix: Any, what: str) -> Any:
         )
     return matrix.toarray()
 
-# %% ../../nbs/core/13_covariance.ipynb #0fb061ca
+# %% ../../nbs/core/13_covariance.ipynb #ba2e1444
 @dataclass(frozen=True, eq=False, repr=False)
 class Covariance:
     """A symmetric matrix A with named variables. Build one with `from_data`, `from_chunks` or `from_matrix`.
@@ -113,7 +118,7 @@ class Covariance:
         scale : divide each column by its standard deviation, which gives correlations. Constant columns stay 0.
         names : the variables' names, in place of a DataFrame's own.
         """
-        return cls._from_columns(*_read_columns(X, center), scale, names)
+        return cls._from_columns(*_read_columns(X, check_flag(center, "center")), scale, names)
 
     @classmethod
     def from_chunks(
@@ -133,7 +138,7 @@ class Covariance:
         cls, columns: Columns, labels: list[str] | None, scale: bool, names: Iterable[Any] | None
     ) -> "Covariance":
         labels = _check_names(names, len(columns.mean)) or labels
-        storage, unit, deviation = _standardise(columns, scale)
+        storage, unit, deviation = _standardise(columns, check_flag(scale, "scale"))
         return cls(storage, unit, labels, columns.n, columns.mean, deviation)
 
     @classmethod
@@ -232,16 +237,16 @@ class Covariance:
         samples = "" if self.n_samples is None else f" from {self.n_samples:,} samples"
         return f"<Covariance of {self.p:,} variables{samples}>"
 
-# %% ../../nbs/core/13_covariance.ipynb #d0e3ff3e
+# %% ../../nbs/core/13_covariance.ipynb #8638e244
 def as_covariance(cov: Any) -> Covariance:
     """`cov` as a `Covariance`: a symmetric table is a matrix, and one that is not square is data."""
     if isinstance(cov, Covariance):
         return cov
-    if _is_dask(cov):
+    if is_dask(cov):
         from spca_nb.core.cluster import compute_if_square
 
         cov = compute_if_square(cov)
-    if _is_dask(cov) or (is_sparse(cov) and cov.shape != cov.shape[:1] * 2):
+    if is_dask(cov) or (is_sparse(cov) and cov.shape != cov.shape[:1] * 2):
         return Covariance.from_data(cov)
     values, names = check_table(_whole(cov, "cov"), "cov")
     if values.shape[0] != values.shape[1]:

@@ -121,7 +121,21 @@ def _include(stack: Stack, level: int, pivot: int, rest: Indices, link: Floats) 
         for b in range(m, width):
             links[child, a, b] = squares[child, a, b] = 0.0
 
-# %% ../../nbs/search/33_depth_first.ipynb #a8369499
+# %% ../../nbs/search/33_depth_first.ipynb #8baed06b
+@kernel
+def _list_candidates(weights: Floats, room: Floats, rest: Indices) -> tuple[int, int]:
+    """Write the remaining candidates into `rest`. Returns how many there are, and the heaviest one's place."""
+    m = place = 0
+    heaviest = 0.0
+    for j in range(len(weights)):
+        if weights[j] > 0:
+            if weights[j] * math.sqrt(room[j]) > heaviest:
+                place, heaviest = m, weights[j] * math.sqrt(room[j])
+            rest[m] = j
+            m += 1
+    return m, place
+
+# %% ../../nbs/search/33_depth_first.ipynb #8a15cb33
 @kernel
 def _advance(
     stack: Stack, level: int, headroom: Floats, scratch: Floats, rest: Indices, square: Floats
@@ -134,14 +148,7 @@ def _advance(
         room, weights = node[ROOM], node[WEIGHT, :width]
         rows_read = _thin(stack.squares[level], node, width, r, headroom[r], scratch[0])
         pruned, more_rows = rows_prune(links, room, weights, node[LINK_CUT], r, scratch[0])
-        m = place = 0
-        heaviest = 0.0
-        for j in range(width):
-            if weights[j] > 0:
-                if weights[j] * math.sqrt(room[j]) > heaviest:
-                    place, heaviest = m, weights[j] * math.sqrt(room[j])
-                rest[m] = j
-                m += 1
+        m, place = _list_candidates(weights, room, rest)
         pivot = rest[place]
         work += (rows_read + more_rows + 5) * (0.4 * width + 40)
         if not pruned and r <= m <= 2 * r and m <= SPECTRAL_LIMIT:
