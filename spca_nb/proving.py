@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['DEFAULT_WORK', 'HEAD_START', 'LONG_PASS', 'MANY', 'TINY', 'exact', 'auto']
 
-# %% ../nbs/51_proving.ipynb #e525392c
+# %% ../nbs/51_proving.ipynb #64b3a488
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -16,6 +16,7 @@ from .core.budget import Budget, Steps, uncharged
 from .core.component import Candidate, describe_gap
 from .core.covariance import DENSE_LIMIT, Covariance
 from .core.incumbent import MARGIN, evaluate
+from .core.parallel import serial_blas
 from .core.spectral_bounds import cheap_bounds
 from .relax.l0_path import relaxation_bounds
 from .relax.working_set import dspca_bounds
@@ -106,12 +107,21 @@ def _price(ledger: Ledger, sizes: Sequence[int]) -> Steps[None]:
                 ledger.tighten(int(large[place]), bounds[place])
             yield 5e5 + multiplications / 12
 
-# %% ../nbs/51_proving.ipynb #8cde65a3
+# %% ../nbs/51_proving.ipynb #f431de3b
 @dataclass
 class _Strand:
     steps: Steps[None]
     share: float
     position: float  # where it starts, plus its work over its share
+
+
+def _on_one_thread(steps: Steps[None]) -> Steps[None]:
+    while True:
+        with serial_blas():
+            work = next(steps, None)
+        if work is None:
+            return
+        yield work
 
 
 def _take_turns(ledger: Ledger, seeds: Seeds, sizes: Sequence[int]) -> Steps[None]:
@@ -121,8 +131,8 @@ def _take_turns(ledger: Ledger, seeds: Seeds, sizes: Sequence[int]) -> Steps[Non
         proof,
         _Strand(_explore(ledger, seeds, sizes), 1.0, HEAD_START),
         _Strand(_ladder(ledger, seeds, sizes), 0.4, 2 * HEAD_START),
-        _Strand(_relax(ledger, seeds, sizes), 1.0, 3 * HEAD_START),
-        _Strand(_price(ledger, sizes), 0.5, 3 * HEAD_START),
+        _Strand(_on_one_thread(_relax(ledger, seeds, sizes)), 1.0, 3 * HEAD_START),
+        _Strand(_on_one_thread(_price(ledger, sizes)), 0.5, 3 * HEAD_START),
         _Strand(_restart(ledger, seeds, sizes), 0.2, 3 * HEAD_START),
     ]
     if p > TINY and 2 * max_k > p:

@@ -260,3 +260,12 @@ def test_sparse_data_of_low_rank_stops_when_it_is_used_up(deflation):
     X = scipy.sparse.random(3, 1200, density=0.5, random_state=1, format="csr")
     parts = decompose(X, [1200, 1200, 40, 40], deflation=deflation, time_limit=0.2)
     assert len(parts.components) == 2 and parts.stop_reason == "the variance is used up"
+
+
+@pytest.mark.parametrize("method", ["auto", "forward"])
+def test_a_remainder_of_pure_rounding_error_is_solved_like_any_other(method):
+    for seed in range(40):
+        X = np.random.default_rng(seed).integers(0, 2, (3, 12))
+        cov = sp.Covariance.from_data(scipy.sparse.csr_array(X))
+        parts = decompose(cov, 7, 8, method=method, deflation="projection")
+        assert parts.explained_variance.sum() <= cov.trace * (1 + 1e-9)

@@ -35,19 +35,20 @@ def _highest_root(poles: Floats, weights: Floats, slope: float, offsets: Floats,
         record = below
     return winner
 
-# %% ../../nbs/core/18_secular.ipynb #c28f91d1
+# %% ../../nbs/core/18_secular.ipynb #b289747c
 def _contenders(cov: Covariance, support: Indices, poles: Floats, top_vector: Floats) -> Indices:
     """The variables outside `support` that may be the best to add."""
     outside = np.delete(np.arange(cov.p), support)
     pull, variances = cov.combine(support, top_vector)[outside], cov.diagonal[outside]
     first, second = poles[-1], poles[-min(2, len(poles))]
-    reached = ((first + variances) / 2 + np.hypot((first - variances) / 2, pull)).max()
+    each_reaches = (first + variances) / 2 + np.hypot((first - variances) / 2, pull)
+    reached = each_reaches.max()
     margin = 1e-9 * max(abs(reached), -cov.floor)  # far more than rounding, so that every tied candidate stays
     t, floor = reached - margin, min(cov.floor, 0.0) - margin
     if t <= first + margin:
         return outside
     dropped = (second - floor) * (variances - floor) / (t - second)
-    return np.compress(pull**2 / (t - first) + dropped >= t - variances, outside)
+    return np.compress((pull**2 / (t - first) + dropped >= t - variances) | (each_reaches == reached), outside)
 
 # %% ../../nbs/core/18_secular.ipynb #b74261a6
 def best_addition(cov: Covariance, support: Indices) -> int:

@@ -45,7 +45,7 @@ class Seeds:
         support: Indices = supports[np.linalg.eigvalsh(blocks)[:, -1].argmax()]
         return support
 
-# %% ../../nbs/search/35_guessing.ipynb #5c5fd70c
+# %% ../../nbs/search/35_guessing.ipynb #7126e6d2
 def step_work(cov: Covariance, k: int) -> float:
     """The work of one power step and its eigenproblem."""
     order = min(k, 300)
@@ -62,7 +62,10 @@ def power_step(cov: Covariance, current: Incumbent, k: int) -> Incumbent:
 
 def _best_swap(cov: Covariance, current: Incumbent) -> Incumbent:
     threshold = current.threshold()
-    scores = swap_scores(cov, current.support, threshold)
+    try:
+        scores = swap_scores(cov, current.support, threshold)
+    except np.linalg.LinAlgError:  # deflation has left nothing on this support but rounding errors
+        return current
     place, variable = divmod(int(scores.argmax()), cov.p)
     if not scores[place, variable] > threshold:
         return current
