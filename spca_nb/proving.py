@@ -107,7 +107,7 @@ def _price(ledger: Ledger, sizes: Sequence[int]) -> Steps[None]:
                 ledger.tighten(int(large[place]), bounds[place])
             yield 5e5 + multiplications / 12
 
-# %% ../nbs/51_proving.ipynb #f431de3b
+# %% ../nbs/51_proving.ipynb #fbb2daf0
 @dataclass
 class _Strand:
     steps: Steps[None]
@@ -131,8 +131,8 @@ def _take_turns(ledger: Ledger, seeds: Seeds, sizes: Sequence[int]) -> Steps[Non
         proof,
         _Strand(_explore(ledger, seeds, sizes), 1.0, HEAD_START),
         _Strand(_ladder(ledger, seeds, sizes), 0.4, 2 * HEAD_START),
-        _Strand(_on_one_thread(_relax(ledger, seeds, sizes)), 1.0, 3 * HEAD_START),
-        _Strand(_on_one_thread(_price(ledger, sizes)), 0.5, 3 * HEAD_START),
+        _Strand(_relax(ledger, seeds, sizes), 1.0, 3 * HEAD_START),
+        _Strand(_price(ledger, sizes), 0.5, 3 * HEAD_START),
         _Strand(_restart(ledger, seeds, sizes), 0.2, 3 * HEAD_START),
     ]
     if p > TINY and 2 * max_k > p:
@@ -146,7 +146,7 @@ def _take_turns(ledger: Ledger, seeds: Seeds, sizes: Sequence[int]) -> Steps[Non
             strand.position += work / strand.share
             yield work
 
-# %% ../nbs/51_proving.ipynb #f98fa3e4
+# %% ../nbs/51_proving.ipynb #48e2060a
 def _settle_dense_pca(ledger: Ledger) -> None:
     """k = p. The eigenvalue of a large matrix comes from an iteration, so it is a bound only once confirmed."""
     cov, everything = ledger.cov, np.arange(ledger.cov.p)
@@ -187,7 +187,8 @@ def exact(
     if start is not None:
         ledger.offer(evaluate(cov, start))
     yield from ledger.news(max(sizes))
-    for work in _work(ledger, sizes, budget):
+    steps = _work(ledger, sizes, budget)
+    for work in steps if cov.p <= TINY else _on_one_thread(steps):
         yield from ledger.news(max(sizes))
         budget.spend(work)
         if budget.exhausted:

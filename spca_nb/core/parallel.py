@@ -23,7 +23,7 @@ Shared = TypeVar("Shared")
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-# %% ../../nbs/support/84_parallel.ipynb #37d11495
+# %% ../../nbs/support/84_parallel.ipynb #9bdbd499
 @functools.cache
 def _blas() -> Any:
     import scipy.linalg  # noqa: F401  (SciPy brings a BLAS of its own, which must be loaded to be found)
@@ -37,19 +37,22 @@ def thread_count() -> int:
 
 
 _blas_is_held = threading.Lock()
+_holder = threading.local()
 
 
 @contextlib.contextmanager
 def serial_blas() -> Iterator[int]:
-    """Hold BLAS to one thread. Gives the number of cores that this frees: 1 if someone else is holding it already."""
+    """Hold BLAS to one thread. Gives the number of cores that this frees: 1 if another thread is holding it."""
     threads = thread_count()
     if threads == 1 or not _blas_is_held.acquire(blocking=False):
-        yield 1
+        yield getattr(_holder, "cores", 1)
         return
     try:
+        _holder.cores = threads
         with _blas().limit(limits=1):
             yield threads
     finally:
+        _holder.cores = 1
         _blas_is_held.release()
 
 # %% ../../nbs/support/84_parallel.ipynb #cf19473e
