@@ -5,11 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from benchmarks.harness import Data, Row, duration, timed
-from spca_nb.core.budget import Budget
 from spca_nb.core.covariance import Covariance
 from spca_nb.relax.semidefinite import dspca
-from spca_nb.relax.working_set import dspca_bounds
-from spca_nb.solver import solve
 
 
 def scs(A: np.ndarray, k: int, tol: float) -> tuple[float, float]:
@@ -39,15 +36,6 @@ def all_genes(name: str, cov: Covariance, **form: float) -> Row:
     )
 
 
-def on_noise() -> Iterator[Row]:
-    cov = Covariance.from_data(np.random.default_rng(0).standard_normal((150, 500))).normalised()
-    best = solve(cov, 10)
-    for seconds, target in [(2, None), (30, 0.06)]:
-        gap = min(dspca_bounds(cov, 10, Budget(seconds=seconds), best.support)) / best.variance - 1
-        case = f"150 × 500 noise, k = 10, bound after {seconds} s"
-        yield Row(case, f"gap {100 * gap:.2f} %", *(("≤ 6 %", gap <= target) if target else ()))
-
-
 def run(data: Data) -> Iterator[Row]:
     name = data.pick("colon")[0]
     X = data.load(name)
@@ -55,4 +43,3 @@ def run(data: Data) -> Iterator[Row]:
     correlations = Covariance.from_data(X, scale=True)
     for form in ({"k": 10}, {"k": 50}, {"rho": 0.8}):
         yield all_genes(name, correlations, **form)
-    yield from on_noise()

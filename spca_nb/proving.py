@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['DEFAULT_WORK', 'HEAD_START', 'LONG_PASS', 'MANY', 'TINY', 'exact', 'auto']
 
-# %% ../nbs/51_proving.ipynb #64b3a488
+# %% ../nbs/51_proving.ipynb #e525392c
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -16,7 +16,6 @@ from .core.budget import Budget, Steps, uncharged
 from .core.component import Candidate, describe_gap
 from .core.covariance import DENSE_LIMIT, Covariance
 from .core.incumbent import MARGIN, evaluate
-from .core.parallel import serial_blas
 from .core.spectral_bounds import cheap_bounds
 from .relax.l0_path import relaxation_bounds
 from .relax.working_set import dspca_bounds
@@ -107,21 +106,12 @@ def _price(ledger: Ledger, sizes: Sequence[int]) -> Steps[None]:
                 ledger.tighten(int(large[place]), bounds[place])
             yield 5e5 + multiplications / 12
 
-# %% ../nbs/51_proving.ipynb #fbb2daf0
+# %% ../nbs/51_proving.ipynb #8cde65a3
 @dataclass
 class _Strand:
     steps: Steps[None]
     share: float
     position: float  # where it starts, plus its work over its share
-
-
-def _on_one_thread(steps: Steps[None]) -> Steps[None]:
-    while True:
-        with serial_blas():
-            work = next(steps, None)
-        if work is None:
-            return
-        yield work
 
 
 def _take_turns(ledger: Ledger, seeds: Seeds, sizes: Sequence[int]) -> Steps[None]:
@@ -146,7 +136,7 @@ def _take_turns(ledger: Ledger, seeds: Seeds, sizes: Sequence[int]) -> Steps[Non
             strand.position += work / strand.share
             yield work
 
-# %% ../nbs/51_proving.ipynb #48e2060a
+# %% ../nbs/51_proving.ipynb #f98fa3e4
 def _settle_dense_pca(ledger: Ledger) -> None:
     """k = p. The eigenvalue of a large matrix comes from an iteration, so it is a bound only once confirmed."""
     cov, everything = ledger.cov, np.arange(ledger.cov.p)
@@ -187,8 +177,7 @@ def exact(
     if start is not None:
         ledger.offer(evaluate(cov, start))
     yield from ledger.news(max(sizes))
-    steps = _work(ledger, sizes, budget)
-    for work in steps if cov.p <= TINY else _on_one_thread(steps):
+    for work in _work(ledger, sizes, budget):
         yield from ledger.news(max(sizes))
         budget.spend(work)
         if budget.exhausted:

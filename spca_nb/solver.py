@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Answer', 'solve', 'path', 'renormalise', 'certify']
 
-# %% ../nbs/50_solver.ipynb #0cd6afbf
+# %% ../nbs/50_solver.ipynb #41c492fb
 import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -17,6 +17,7 @@ from .core.budget import Budget, Interrupted
 from .core.checks import check_count, check_support, seconds_allowed
 from .core.component import PROOF_TOLERANCE, Candidate, Component, VariancePath, relative_gap, to_component
 from .core.covariance import Covariance, as_covariance
+from .core.parallel import serial_blas
 from .core.spectral_bounds import cheap_bounds
 from .methods import find_method
 
@@ -46,7 +47,7 @@ def _finish(cov: Covariance, sizes: Sequence[int], found: dict[int, Candidate]) 
         bounds[:k] = np.minimum(bounds[:k], candidate.upper_bound)  # v_k grows with k
     return [to_component(cov, one._replace(upper_bound=bounds[len(one.support) - 1])) for one in chosen]
 
-# %% ../nbs/50_solver.ipynb #7804b47b
+# %% ../nbs/50_solver.ipynb #299a9b92
 def _check_options(cov: Covariance, method: str, options: dict[str, Any]) -> dict[str, Any]:
     parameters = inspect.signature(find_method(method)).parameters.values() if options else ()
     known = [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
@@ -58,6 +59,7 @@ def _check_options(cov: Covariance, method: str, options: dict[str, Any]) -> dic
     return options
 
 
+@serial_blas()
 def _run(
     cov: Covariance,
     sizes: Sequence[int],

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['LIMITS', 'Residuals', 'multiplier', 'leading_loadings', 'DSPCAResult', 'relax', 'dspca']
 
-# %% ../../nbs/relax/43_semidefinite.ipynb #7b06267c
+# %% ../../nbs/relax/43_semidefinite.ipynb #dc9c8d6c
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,6 +19,7 @@ from ..core.checks import check_choice, check_count, check_number, seconds_allow
 from ..core.component import fix_sign, relative_gap
 from ..core.covariance import Covariance, as_covariance
 from ..core.display import Printable, Table
+from ..core.parallel import serial_blas
 from .admm import Constrained, Form, Penalised
 from .smoothing import smooth
 from .working_set import Bracket, Limits, close_gap, first_variables
@@ -120,10 +121,11 @@ class DSPCAResult(Printable):
         rows = zip(self._cov.names_of(order), self.loadings[order], strict=True)
         return Table(title, ["variable", "loading"], [[name, f"{loading:.4f}"] for name, loading in rows])
 
-# %% ../../nbs/relax/43_semidefinite.ipynb #dd358949
+# %% ../../nbs/relax/43_semidefinite.ipynb #2c587c18
 LIMITS = Limits(variables=2000, core=7000, entries=10_000_000)
 
 
+@serial_blas()  # NumPy's and SciPy's BLAS take turns here, and each one's idle threads would stall the other
 def relax(known: Bracket, solver: str, max_iter: int, budget: Budget) -> None:
     """Run a solver until it converges, or its iterations or the budget run out."""
     cov = known.cov
