@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['DEFAULT_K', 'SparsePCA']
 
-# %% ../nbs/57_estimator.ipynb #8a5b4754
+# %% ../nbs/57_estimator.ipynb #81e27896
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -14,7 +14,7 @@ from typing import Any, Self
 import numpy as np
 
 from .core.arrays import Floats
-from .core.checks import check_table, column_names, is_dask, is_sparse, looks_like_a_matrix, not_finite
+from .core.checks import check_finite, check_table, column_names, is_dask, is_sparse, looks_like_a_matrix
 from .core.columns import divisors
 from .core.covariance import Covariance
 from .deflation import decompose, unshared_variances
@@ -83,7 +83,7 @@ def _as_correlations(cov: Covariance) -> Covariance:
     scaled = Covariance.from_matrix(matrix, cov.labels, cov.n_samples)
     return replace(scaled, mean=cov.mean, scale=spread if cov.scale is None else spread * cov.scale)
 
-# %% ../nbs/57_estimator.ipynb #23a675ee
+# %% ../nbs/57_estimator.ipynb #4ed313d5
 class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
     """Principal components of exactly k variables each, with a proof or a bound for each.
 
@@ -218,10 +218,7 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             from spca_nb.core.sparse import check_sparse
 
             return check_sparse(table, "X")
-        if not np.isfinite(table).all():
-            row, column = np.argwhere(~np.isfinite(table))[0]
-            raise not_finite("X", table[row, column], row, column, names)
-        return table
+        return check_finite(table, "X", names)
 
     @property
     def _n_features_out(self) -> int:

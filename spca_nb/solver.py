@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Answer', 'solve', 'path', 'renormalise', 'certify']
 
-# %% ../nbs/50_solver.ipynb #41c492fb
+# %% ../nbs/50_solver.ipynb #f6b08387
 import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -17,13 +17,14 @@ from .core.budget import Budget, Interrupted
 from .core.checks import check_count, check_support, seconds_allowed
 from .core.component import PROOF_TOLERANCE, Candidate, Component, VariancePath, relative_gap, to_component
 from .core.covariance import Covariance, as_covariance
+from .core.incumbent import grow
 from .core.parallel import serial_blas
 from .core.spectral_bounds import cheap_bounds
 from .methods import find_method
 
 Answer = TypeVar("Answer")
 
-# %% ../nbs/50_solver.ipynb #2802fa77
+# %% ../nbs/50_solver.ipynb #5085dcce
 def _stand_in(cov: Covariance, k: int, found: dict[int, Candidate]) -> Indices:
     """k reasonable variables, for a size that the method did not reach."""
     if not found:
@@ -32,9 +33,7 @@ def _stand_in(cov: Covariance, k: int, found: dict[int, Candidate]) -> Indices:
     weights = (eigenpair or cov.top_eigenpair(support))[1]
     if len(support) > k:
         return support[largest(np.abs(weights), k)]
-    pull = np.abs(cov.combine(support, weights))
-    pull[support] = np.inf
-    return largest(pull, k)
+    return grow(cov, support, weights, k)
 
 
 def _finish(cov: Covariance, sizes: Sequence[int], found: dict[int, Candidate]) -> list[Component]:

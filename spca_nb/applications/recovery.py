@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['IsometryConstant', 'isometry_constant', 'RecoveryCondition', 'recovery_condition', 'l1_decode']
 
-# %% ../../nbs/applications/61_recovery.ipynb #b6c4c54c
+# %% ../../nbs/applications/61_recovery.ipynb #4eee7261
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -19,7 +19,7 @@ from ..core.checks import check_count, check_table, seconds_allowed
 from ..core.component import Component
 from ..core.covariance import Covariance
 from ..core.display import Printable, Table
-from ..core.storage import DenseMatrix, Selection, Storage, WideData
+from ..core.storage import Selection, Storage, inner_products
 from ..solver import solve
 
 # %% ../../nbs/applications/61_recovery.ipynb #236beb44
@@ -72,16 +72,14 @@ class IsometryConstant(Printable):
     def _table(self) -> Table:
         return Table("Restricted isometry constant", ["constant", "at least", "at most"], [self._row()])
 
-# %% ../../nbs/applications/61_recovery.ipynb #04b4566c
+# %% ../../nbs/applications/61_recovery.ipynb #915b2b8b
 def _gram(F: Floats) -> Covariance:
     """FᵀF, which stays a product if F is wide."""
     directions, lengths = unit_columns(F)
     scale = power_of_two(lengths[directions.any(axis=0)].max(initial=0.0))
     if scale > 1e140:
         raise ValueError("The squares of F are too large for float64. Scale its columns to length 1.")
-    vectors = F.T / scale
-    wide = F.shape[1] > F.shape[0]
-    return Covariance(WideData(vectors) if wide else DenseMatrix(vectors @ vectors.T, from_data=True), scale**2)
+    return Covariance(inner_products(F.T / scale), scale**2)
 
 
 class _Searches:

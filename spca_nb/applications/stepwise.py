@@ -5,13 +5,14 @@
 # %% auto #0
 __all__ = ['DEPENDENT', 'Regression', 'unit_columns', 'forward', 'backward', 'lasso']
 
-# %% ../../nbs/applications/59_stepwise.ipynb #e62a244c
+# %% ../../nbs/applications/59_stepwise.ipynb #6399e5ea
 from typing import NamedTuple
 
 import numpy as np
 
 from ..core.arrays import Floats, Indices
 from ..core.budget import Budget
+from ..core.columns import divisors
 from ..core.covariance import Covariance
 from ..core.storage import WideData
 from ..relax.lasso_path import ElasticNet
@@ -69,11 +70,10 @@ class Regression(NamedTuple):
         """The residual of the least-squares fit on these columns."""
         return self.fit(support)[1]
 
-# %% ../../nbs/applications/59_stepwise.ipynb #04078862
+# %% ../../nbs/applications/59_stepwise.ipynb #49f5f1ac
 def unit_columns(table: Floats) -> tuple[Floats, Floats]:
     """Each column over its length, and the lengths. A column of zeros stays so, and its length is given as 1."""
-    peaks = np.abs(table).max(axis=0)
-    peaks[peaks == 0] = 1.0
+    peaks = divisors(np.abs(table).max(axis=0))
     scaled = table / peaks  # so that no square overflows
     lengths = np.maximum(np.linalg.norm(scaled, axis=0), 1.0)
     return scaled / lengths, peaks * lengths

@@ -4,7 +4,8 @@
 
 # %% auto #0
 __all__ = ['check_count', 'check_number', 'seconds_allowed', 'check_flag', 'check_choice', 'is_sparse', 'is_dask', 'column_names',
-           'describe_column', 'not_finite', 'check_table', 'find_asymmetry', 'looks_like_a_matrix', 'check_support']
+           'describe_column', 'not_finite', 'check_finite', 'check_table', 'find_asymmetry', 'looks_like_a_matrix',
+           'check_support']
 
 # %% ../../nbs/support/81_checks.ipynb #c0100bdd
 import difflib
@@ -58,7 +59,7 @@ def check_choice(value: Any, name: str, choices: Collection[str]) -> str:
         raise ValueError(f"{name} must be one of {', '.join(choices)}; not {value!r}.")
     return value
 
-# %% ../../nbs/support/81_checks.ipynb #6aefda7e
+# %% ../../nbs/support/81_checks.ipynb #a09041d3
 def is_sparse(table: Any) -> bool:
     """Whether this is a SciPy sparse matrix or array."""
     return "scipy.sparse" in sys.modules and bool(sys.modules["scipy.sparse"].issparse(table))
@@ -85,6 +86,14 @@ def not_finite(what: str, value: float, row: int, column: int, names: Sequence[s
     place = f"row {row}, {describe_column(column, names)}"
     return ValueError(f"{what} has {kind} in {place}. Fill it in, or drop that row or column.")
 
+
+def check_finite(values: Floats, what: str, names: Sequence[str] | None) -> Floats:
+    """`values`, if every cell is finite."""
+    if not np.isfinite(values).all():
+        row, column = np.argwhere(~np.isfinite(values))[0]
+        raise not_finite(what, values[row, column], row, column, names)
+    return values
+
 # %% ../../nbs/support/81_checks.ipynb #01af8434
 def _cells_as_floats(cells: np.ndarray[Any, Any], what: str, names: Sequence[str] | None) -> Floats:
     """Convert a table of Python objects, cell by cell."""
@@ -101,7 +110,7 @@ def _cells_as_floats(cells: np.ndarray[Any, Any], what: str, names: Sequence[str
             )
     return values
 
-# %% ../../nbs/support/81_checks.ipynb #52751acf
+# %% ../../nbs/support/81_checks.ipynb #87da7381
 def check_table(table: Any, what: str) -> tuple[Floats, list[str] | None]:
     """A table as a finite 2-D float64 array, and its column names if it has any.
 
@@ -121,10 +130,7 @@ def check_table(table: Any, what: str) -> tuple[Floats, list[str] | None]:
     values = cells.astype(float, copy=False) if cells.dtype.kind in "biuf" else _cells_as_floats(cells, what, names)
     if hasattr(table, "filled"):  # a masked array, whose hidden cells are missing
         values = np.where(table.mask, np.nan, values)
-    if not np.isfinite(values).all():
-        row, column = np.argwhere(~np.isfinite(values))[0]
-        raise not_finite(what, values[row, column], row, column, names)
-    return values, names
+    return check_finite(values, what, names), names
 
 # %% ../../nbs/support/81_checks.ipynb #8e2224df
 def find_asymmetry(A: Floats) -> tuple[int, int] | None:

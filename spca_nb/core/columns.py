@@ -5,13 +5,13 @@
 # %% auto #0
 __all__ = ['Columns', 'powers_of_two', 'divisors', 'DenseColumns']
 
-# %% ../../nbs/core/12_columns.ipynb #1f825e3a
+# %% ../../nbs/core/12_columns.ipynb #b5f6fefe
 from abc import ABC, abstractmethod
 
 import numpy as np
 
 from .arrays import Floats
-from .storage import DenseMatrix, Storage, WideData
+from .storage import Storage, inner_products
 
 # %% ../../nbs/core/12_columns.ipynb #ebc03d96
 class Columns(ABC):
@@ -39,7 +39,7 @@ def divisors(peaks: Floats) -> Floats:
     """`peaks` with 1 in place of 0, since a column of zeros is the same in any unit."""
     return np.where(peaks > 0, peaks, 1.0)
 
-# %% ../../nbs/core/12_columns.ipynb #eecf6930
+# %% ../../nbs/core/12_columns.ipynb #ae4f7cd0
 class DenseColumns(Columns):
     """The columns of an array, copied into the rows of `vectors`. Their mean is `origin + offset`."""
 
@@ -63,6 +63,4 @@ class DenseColumns(Columns):
 
     def gram(self, factors: Floats) -> Storage:
         self.vectors *= factors[:, None]
-        if len(self.vectors) > self.n:
-            return WideData(self.vectors)
-        return DenseMatrix(self.vectors @ self.vectors.T, from_data=True)
+        return inner_products(self.vectors)

@@ -6,7 +6,7 @@
 __all__ = ['RIDGE', 'L1Result', 'best_aligned', 'scotlass', 'elastic_net', 'dspca_method', 'elastic_net_method',
            'scotlass_method']
 
-# %% ../../nbs/relax/45_l1_methods.ipynb #25ae6fa8
+# %% ../../nbs/relax/45_l1_methods.ipynb #58df1a96
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -19,6 +19,7 @@ from ..core.checks import check_count, check_number
 from ..core.component import Candidate, fix_sign
 from ..core.covariance import Covariance, as_covariance
 from ..core.display import Printable, Table
+from ..core.incumbent import grow
 from .admm import Constrained
 from .lasso_path import ElasticNet
 from .semidefinite import leading_loadings, relax
@@ -163,14 +164,12 @@ def elastic_net(
         result = _alternate(fits, _principal_directions(cov, len(fits)), tol, max_iter, budget)
     return result if several else L1Result(result.loadings[0], result.iterations, result.converged, cov)
 
-# %% ../../nbs/relax/45_l1_methods.ipynb #d0530ae4
+# %% ../../nbs/relax/45_l1_methods.ipynb #5c8e0c66
 def _strongest(cov: Covariance, loadings: Floats, k: int) -> Indices:
     support = np.flatnonzero(loadings)
     if len(support) >= k:
         return largest(np.abs(loadings), k)
-    pull = np.abs(cov.combine(support, loadings[support]))
-    pull[support] = np.inf
-    return largest(pull, k)
+    return grow(cov, support, loadings[support], k)
 
 
 def dspca_method(cov: Covariance, sizes: Sequence[int], budget: Budget, *, tol: float = 1e-3) -> Iterator[Candidate]:
@@ -198,7 +197,7 @@ def scotlass_method(cov: Covariance, sizes: Sequence[int], budget: Budget) -> It
     """SCoTLASS, with a limit t that keeps k variables, or as few more as bisection finds."""
     first = cov.top_eigenpair()[1]
     for k in sizes:
-        low, high, enough = 1.0, np.sqrt(k), None
+        low, high, enough = 1.0, np.sqrt(k), first
         for attempt in range(10):
             t = (low + high) / 2 if attempt else high
             x = _climb(cov, first, t, 1e-3, 200, budget).loadings
@@ -206,6 +205,6 @@ def scotlass_method(cov: Covariance, sizes: Sequence[int], budget: Budget) -> It
             low, high, enough = (t, high, enough) if count < k and attempt else (low, t, x)
             if count == k or (count < k and not attempt) or budget.exhausted:
                 break
-        yield Candidate(_strongest(cov, first if enough is None else enough, k))
+        yield Candidate(_strongest(cov, enough, k))
         if budget.exhausted:
             return

@@ -6,7 +6,7 @@
 __all__ = ['CHECK_EVERY', 'SHORT_STEPS', 'LONGEST_PASS', 'Primal', 'Dual', 'Bracket', 'Limits', 'first_variables', 'Extension',
            'extend', 'prove_near', 'close_gap', 'dspca_bounds']
 
-# %% ../../nbs/relax/41_working_set.ipynb #134e167f
+# %% ../../nbs/relax/41_working_set.ipynb #7001c868
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ import numpy as np
 from ..core.arrays import EPSILON, Floats, Indices, largest
 from ..core.budget import Budget, Steps
 from ..core.covariance import Covariance
+from ..core.incumbent import grow
 from .admm import Constrained, Form, Splitting, begin, off_diagonal, step_work, top_eigenvalue
 from .remainder import Entries, Remainder, estimate_top, pass_work, prove_below, remainder, strong_entries
 
@@ -71,7 +72,7 @@ class Bracket:
         if bound < self.dual.bound:
             self.dual = Dual(float(bound), variables, block, level)
 
-# %% ../../nbs/relax/41_working_set.ipynb #0dab4c38
+# %% ../../nbs/relax/41_working_set.ipynb #4c2a7eda
 class Limits(NamedTuple):
     """The largest working set, core of a proof, and number of strong entries."""
 
@@ -89,9 +90,7 @@ def first_variables(cov: Covariance, k: int, count: int, start: Indices | None) 
         start = largest(rows[np.partition(rows, -k, axis=1)[:, -k:].sum(axis=1).argmax()], k)
         for _ in range(3):
             start = largest(np.abs(cov.combine(start, cov.top_eigenpair(start)[1])), k)
-    pull = np.abs(cov.combine(start, cov.top_eigenpair(start)[1]))
-    pull[start] = np.inf
-    return largest(pull, count)
+    return grow(cov, start, cov.top_eigenpair(start)[1], count)
 
 
 def _enlarged(cov: Covariance, state: Splitting, variables: Indices, level: float) -> Splitting:

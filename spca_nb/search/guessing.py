@@ -5,13 +5,13 @@
 # %% auto #0
 __all__ = ['Seeds', 'step_work', 'power_step', 'polish']
 
-# %% ../../nbs/search/35_guessing.ipynb #203c6485
+# %% ../../nbs/search/35_guessing.ipynb #babd472c
 import numpy as np
 
 from ..core.arrays import Indices, largest
 from ..core.budget import Steps
 from ..core.covariance import Covariance
-from ..core.incumbent import Incumbent, evaluate
+from ..core.incumbent import Incumbent, evaluate, grow
 from ..core.schur import swap_scores
 from .peeling import Pool
 
@@ -45,7 +45,7 @@ class Seeds:
         support: Indices = supports[np.linalg.eigvalsh(blocks)[:, -1].argmax()]
         return support
 
-# %% ../../nbs/search/35_guessing.ipynb #7126e6d2
+# %% ../../nbs/search/35_guessing.ipynb #f6da092f
 def step_work(cov: Covariance, k: int) -> float:
     """The work of one power step and its eigenproblem."""
     order = min(k, 300)
@@ -54,10 +54,9 @@ def step_work(cov: Covariance, k: int) -> float:
 
 def power_step(cov: Covariance, current: Incumbent, k: int) -> Incumbent:
     """The k variables that covary most with a component. A smaller support is kept whole."""
-    pull = np.abs(cov.combine(current.support, current.weights))
     if len(current.support) < k:
-        pull[current.support] = np.inf
-    return evaluate(cov, largest(pull, k))
+        return evaluate(cov, grow(cov, current.support, current.weights, k))
+    return evaluate(cov, largest(np.abs(cov.combine(current.support, current.weights)), k))
 
 
 def _best_swap(cov: Covariance, current: Incumbent) -> Incumbent:
