@@ -5,13 +5,14 @@
 # %% auto #0
 __all__ = ['best_addition', 'best_removal']
 
-# %% ../../nbs/core/18_secular.ipynb #d02289b8
+# %% ../../nbs/core/18_secular.ipynb #ce17cd91
 import numpy as np
 
 from .arrays import Floats, Indices
 from .covariance import Covariance
-from .interlacing import EQUAL_VALUES, spectrum
+from .interlacing import EQUAL_VALUES, spectrum, spectrum_work
 from .kernel import kernel
+from .long_steps import MULTIPLICATION, bands, eigen_work, require
 
 # %% ../../nbs/core/18_secular.ipynb #329cc4c9
 @kernel
@@ -50,19 +51,24 @@ def _contenders(cov: Covariance, support: Indices, poles: Floats, top_vector: Fl
     dropped = (second - floor) * (variances - floor) / (t - second)
     return np.compress((pull**2 / (t - first) + dropped >= t - variances) | (each_reaches == reached), outside)
 
-# %% ../../nbs/core/18_secular.ipynb #b74261a6
+# %% ../../nbs/core/18_secular.ipynb #712720c8
 def best_addition(cov: Covariance, support: Indices) -> int:
     """The variable whose addition raises the top eigenvalue on `support` most. Among equals, the first."""
+    k = len(support)
+    work_each = k * (10 + MULTIPLICATION * (k + cov.storage.entry_cost))
+    require(eigen_work(k) + k * work_each)
     poles, vectors = np.linalg.eigh(cov.block(support))
     outside = _contenders(cov, support, poles, vectors[:, -1])
-    weights, variances = cov.block(outside, support) @ vectors, cov.diagonal[outside]
-    weights *= weights
+    weights, variances = np.empty((len(outside), k)), cov.diagonal[outside]
+    for band in bands(len(outside), work_each):
+        np.square(cov.block(outside[band], support) @ vectors, out=weights[band])
     high = max(poles[-1], variances.max()) + np.sqrt(weights.sum(axis=1).max())
     return int(outside[_highest_root(poles, weights, 1.0, variances, poles[-1], high)])
 
-# %% ../../nbs/core/18_secular.ipynb #70a99c5a
+# %% ../../nbs/core/18_secular.ipynb #8d9a688c
 def best_removal(cov: Covariance, support: Indices) -> tuple[int, tuple[float, Floats]]:
     """The place in `support` whose removal costs least (among equals, the first), and the eigenpair before it."""
+    require(spectrum_work(cov, len(support)))
     poles, coordinates = spectrum(cov, support)
     offsets = np.full(len(support), 1.0 if len(poles) < len(support) else 0.0)
     place = _highest_root(poles, coordinates**2, 0.0, offsets, poles[-min(2, len(poles))], poles[-1])

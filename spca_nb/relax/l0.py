@@ -5,23 +5,25 @@
 # %% auto #0
 __all__ = ['DRAWS', 'Mixture', 'evaluate_mixture', 'climb', 'L0Result', 'l0_relaxation']
 
-# %% ../../nbs/relax/47_l0.ipynb #6a072fa1
+# %% ../../nbs/relax/47_l0.ipynb #387529bf
 import math
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..core.arrays import Floats, largest
-from ..core.budget import Budget, Interrupted
+from ..core.budget import Budget, Interrupted, seconds_left
 from ..core.checks import check_count, check_number, seconds_allowed
 from ..core.component import fix_sign, relative_gap
-from ..core.covariance import as_covariance
+from ..core.covariance import Covariance, as_covariance
 from ..core.display import Printable, Table
 from ..core.kernel import kernel
-from .rank_one import Root, dual_bound, square_root
+from ..core.long_steps import MULTIPLICATION, OutOfTime, bands, eigen_work, fits, gram, no_time, product, require
+from .rank_one import Root, before_root, dual_bound, square_root
 
 # %% ../../nbs/relax/47_l0.ipynb #a8809716
 @kernel
@@ -45,7 +47,7 @@ def _earnings(coordinates: Floats, weights: Floats, rho: float) -> Floats:
         roots[i] = root
     return roots
 
-# %% ../../nbs/relax/47_l0.ipynb #1685db8b
+# %% ../../nbs/relax/47_l0.ipynb #f89a0599
 class Mixture(NamedTuple):
     """X = basis @ diag(weights) @ basis.T, with what it proves at one price.
 
@@ -62,20 +64,22 @@ class Mixture(NamedTuple):
     @property
     def logarithm(self) -> Floats:
         """log X, shifted so that its top eigenvalue is 0."""
-        return np.asarray((self.basis * np.log(self.weights / self.weights.max())) @ self.basis.T)
+        return product(self.basis * np.log(self.weights / self.weights.max()), self.basis.T)
 
 
 def evaluate_mixture(root: Root, weights: Floats, basis: Floats, rho: float) -> Mixture:
     """The earnings and the covers at a mixture whose weights are all positive."""
-    coordinates = root.vectors @ basis
-    earnings = _earnings(coordinates, weights, rho)
-    z = coordinates / (earnings[:, None] + rho * weights)
-    norms, weighted = (z**2 @ np.column_stack([weights, weights**2])).T
-    covers = (z * np.sqrt(earnings / norms)[:, None]) @ basis.T
-    value, size = float(earnings.sum()) - root.shift, float((weighted / norms).sum())
-    return Mixture(weights, basis, value, dual_bound(root, covers, rho), covers.T @ covers, size)
+    covers, value, size = np.empty(root.vectors.shape), 0.0, 0.0
+    for band in bands(len(covers), 2 * MULTIPLICATION * basis.size + 30 * len(basis)):
+        coordinates = root.vectors[band] @ basis
+        earnings = _earnings(coordinates, weights, rho)
+        z = coordinates / (earnings[:, None] + rho * weights)
+        norms, weighted = (z**2 @ np.column_stack([weights, weights**2])).T
+        covers[band] = (z * np.sqrt(earnings / norms)[:, None]) @ basis.T
+        value, size = value + float(earnings.sum()), size + float((weighted / norms).sum())
+    return Mixture(weights, basis, value - root.shift, dual_bound(root, covers, rho), gram(covers), size)
 
-# %% ../../nbs/relax/47_l0.ipynb #5fb2bf72
+# %% ../../nbs/relax/47_l0.ipynb #057609aa
 def climb(root: Root, rho: float, tol: float, start: Mixture | None = None) -> Iterator[Mixture]:
     """Mixtures without end, each with the best value and the lowest bound so far."""
     root = root._replace(vectors=root.vectors[root.squares > rho])
@@ -83,6 +87,7 @@ def climb(root: Root, rho: float, tol: float, start: Mixture | None = None) -> I
     lowest = math.log(0.03 * min(max(tol, 1e-12), 1e-2) / order)
 
     def evaluate(logarithm: Floats) -> Mixture:
+        require(eigen_work(order))
         exponents, basis = np.linalg.eigh(logarithm)
         weights = np.exp(np.maximum(exponents - exponents[-1], lowest))
         return evaluate_mixture(root, weights / weights.sum(), basis, rho)
@@ -101,7 +106,7 @@ def climb(root: Root, rho: float, tol: float, start: Mixture | None = None) -> I
         else:
             streak, step = 0, step / 2
 
-# %% ../../nbs/relax/47_l0.ipynb #b962f473
+# %% ../../nbs/relax/47_l0.ipynb #77ed9214
 DRAWS = 100
 
 
@@ -111,9 +116,14 @@ def _round(root: Root, mixture: Mixture, rho: float) -> Floats:
     noise = np.random.default_rng(0).standard_normal((DRAWS, vectors.shape[1]))
     drawn = (noise * np.sqrt(mixture.weights)) @ mixture.basis.T
     directions = np.vstack([mixture.basis[:, -1], vectors[longest], drawn]).T
+    work = len(vectors) * DRAWS * (2 * MULTIPLICATION * vectors.shape[1] + 10)
+    if not fits(3 * work):  # two directions, improved several times, beat many left as they were drawn
+        directions, work = directions[:, :2], 4.0 * vectors.size
     for _ in range(10):
         scores = vectors @ (directions / np.maximum(np.linalg.norm(directions, axis=0), 1e-100))
         scores[scores**2 <= rho] = 0.0
+        if not fits(2 * work):
+            break
         directions = vectors.T @ scores
     winner = scores[:, np.maximum(scores**2 - rho, 0.0).sum(axis=0).argmax()]
     loadings = fix_sign(winner) if winner.any() else np.eye(1, len(vectors), longest)[0]
@@ -160,7 +170,27 @@ class L0Result(Printable):
         rows = [[self.names[j], f"{weights[j]:.4f}"] for j in largest(np.abs(weights), len(weights))]
         return Table(title, ["variable", "loading"], rows)
 
-# %% ../../nbs/relax/47_l0.ipynb #391365f6
+# %% ../../nbs/relax/47_l0.ipynb #8f4b152b
+class _Progress(NamedTuple):
+    root: Root
+    mixture: Mixture
+    value: float
+    bound: float
+    iterations: int
+
+
+def _progress(cov: Covariance, price: float, tol: float, dear: bool) -> Iterator[_Progress]:
+    """The bracket after each step. The price is `dear` if no variance exceeds it."""
+    if seconds_left() < math.inf:
+        before_root(cov)  # the fallback's eigenvalues are paid for within the limit, not after it
+    root = square_root(cov)
+    # A variable adds at most ‖a_i‖² to a support, so at such a price none is worth having.
+    worthless = dear and price >= root.squares.max() - root.error
+    for iterations, mixture in enumerate(climb(root, price, tol), 1):
+        value, bound = (0.0, 0.0) if worthless else (max(mixture.value, 0.0), max(mixture.bound, 0.0))
+        yield _Progress(root, mixture, value, bound, iterations)
+
+
 def l0_relaxation(
     cov: Any, rho: float, tol: float = 1e-4, max_iter: int = 2000, time_limit: float | None = None
 ) -> L0Result:
@@ -179,32 +209,38 @@ def l0_relaxation(
     """
     cov, rho, tol = as_covariance(cov), check_number(rho, "rho", allow_zero=True), check_number(tol, "tol")
     max_iter, budget = check_count(max_iter, "max_iter"), Budget(seconds=seconds_allowed(time_limit))
-    root, price = square_root(cov.normalised()), min(max(rho / cov.unit, 1e-30), 1e100)
-    # A variable adds at most ‖a_i‖² to a support, so at such a price none is worth having.
-    worthless = rho >= cov.diagonal.max() and price >= root.squares.max() - root.error
-
-    def bracket() -> tuple[float, float]:
-        return (0.0, 0.0) if worthless else (cov.unit * max(mixture.value, 0.0), cov.unit * max(mixture.bound, 0.0))
+    scaled, price = cov.normalised(), min(max(rho / cov.unit, 1e-30), 1e100)
+    latest: _Progress | None = None
 
     def result() -> L0Result:
-        loadings = _round(root, mixture, price)
+        if latest is None:
+            squares, top = before_root(scaled)
+            value, bound = 0.0, max(min(top, float(np.maximum(squares - price, 0.0).sum())), 0.0)
+            loadings, iterations = np.eye(1, cov.p, int(squares.argmax()))[0], 0
+        else:
+            root, mixture, value, bound, iterations = latest
+            loadings = _round(root, mixture, price)
         names = cov.names_of(np.flatnonzero(loadings).tolist())
         rounded = float(loadings @ cov.dot(loadings)) - rho * len(names)
-        return L0Result(rho, *bracket(), loadings, rounded, names, iterations, relative_gap(*bracket()) <= tol)
+        converged = relative_gap(value, bound) <= tol
+        return L0Result(rho, cov.unit * value, cov.unit * bound, loadings, rounded, names, iterations, converged)
 
-    steps = climb(root, price, tol)
-    mixture, iterations = next(steps), 1
     try:
         with budget:
-            while (gap := relative_gap(*bracket())) > tol and iterations < max_iter and not budget.exhausted:
-                budget.status = f"l0 relaxation: gap {100 * gap:.3g} %"
-                budget.spend()
-                mixture, iterations = next(steps), iterations + 1
+            with suppress(OutOfTime):
+                for latest in _progress(scaled, price, tol, dear=rho >= cov.diagonal.max()):
+                    gap = relative_gap(latest.value, latest.bound)
+                    if gap <= tol or latest.iterations >= max_iter or budget.exhausted:
+                        break
+                    budget.status = f"l0 relaxation: gap {100 * gap:.3g} %"
+                    budget.spend()
+            found = result()
     except KeyboardInterrupt:
-        raise Interrupted(result()) from None
-    if gap > tol:
-        message = f"l0_relaxation did not converge: the gap is {gap:.2g} after {iterations} steps"
+        with no_time():
+            raise Interrupted(result()) from None
+    if not found.converged:
+        message = f"l0_relaxation did not converge: the gap is {found.gap:.2g} after {found.iterations} steps"
         warnings.warn(
             f"{message}. Its upper_bound still holds. Raise tol, max_iter or time_limit.", RuntimeWarning, stacklevel=2
         )
-    return result()
+    return found

@@ -5,21 +5,23 @@
 # %% auto #0
 __all__ = ['MOST_PRICES', 'MOST_STEPS', 'rank_one_bounds', 'relaxation_bounds', 'l0_bounds']
 
-# %% ../../nbs/relax/48_l0_path.ipynb #1dcbbf89
+# %% ../../nbs/relax/48_l0_path.ipynb #3311ef9b
 import math
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from ..core.arrays import Floats, Indices
-from ..core.budget import Budget
+from ..core.budget import Budget, seconds_left
 from ..core.checks import check_count, check_number, check_support, seconds_allowed
 from ..core.component import Component
 from ..core.covariance import Covariance, as_covariance
+from ..core.long_steps import OutOfTime
 from .l0 import Mixture, climb
-from .rank_one import Line, Root, rank_one_line, square_root
+from .rank_one import Line, Root, before_root, rank_one_line, square_root
 
 # %% ../../nbs/relax/48_l0_path.ipynb #abe673f1
 def _free_bounds(cov: Covariance, root: Root, sizes: Indices) -> Floats:
@@ -63,19 +65,20 @@ def _hull(points: list[tuple[float, float]]) -> Floats:
         corners.append((x, y))
     return np.array(corners).T
 
-# %% ../../nbs/relax/48_l0_path.ipynb #6fb71a92
+# %% ../../nbs/relax/48_l0_path.ipynb #2b4c6544
 MOST_PRICES, MOST_STEPS = 100, 200
 
 
-def relaxation_bounds(cov: Covariance, sizes: Indices, tol: float) -> Iterator[tuple[Floats, float]]:
-    """Ever lower bounds on v_k for these sizes, each with the number of multiplications that it took."""
+def _try_prices(cov: Covariance, sizes: Indices, tol: float) -> Iterator[tuple[Floats, float]]:
     root = square_root(cov)
     order, longest = root.vectors.shape[1], float(root.squares.max())
     bounds = _free_bounds(cov, root, sizes)
+    yield bounds, cov.p * order**2
     points = [(0.0, -root.shift), (1.0, longest - root.shift), (float(cov.p), cov.top_eigenpair()[0])]
     solved: dict[float, Mixture] = {}
-    yield bounds, cov.p * order**2
     for _ in range(MOST_PRICES):
+        if seconds_left() <= 0:  # the last point may come from an iteration that was cut short
+            return
         corners, heights = _hull(points)
         room = bounds - np.interp(sizes, corners, heights)
         excess = room - tol * np.abs(bounds) - 100 * root.error
@@ -92,6 +95,20 @@ def relaxation_bounds(cov: Covariance, sizes: Indices, tol: float) -> Iterator[t
                 break
         solved[rho] = mixture
         points.append((mixture.size, mixture.value + rho * mixture.size))
+
+
+def relaxation_bounds(cov: Covariance, sizes: Indices, tol: float) -> Iterator[tuple[Floats, float]]:
+    """Ever lower bounds on v_k for these sizes, each with the number of multiplications that it took.
+
+    They end early at a step that does not fit in the time left. There is always at least one.
+    """
+    (squares, top), begun = before_root(cov), False
+    with suppress(OutOfTime):
+        for step in _try_prices(cov, sizes, tol):
+            begun = True
+            yield step
+    if not begun:
+        yield np.minimum(top, squares.max() * sizes), 0.0
 
 # %% ../../nbs/relax/48_l0_path.ipynb #00c44e87
 def l0_bounds(cov: Any, max_k: int, tol: float = 1e-3, time_limit: float | None = None) -> Floats:

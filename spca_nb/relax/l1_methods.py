@@ -164,7 +164,7 @@ def elastic_net(
         result = _alternate(fits, _principal_directions(cov, len(fits)), tol, max_iter, budget)
     return result if several else L1Result(result.loadings[0], result.iterations, result.converged, cov)
 
-# %% ../../nbs/relax/45_l1_methods.ipynb #5c8e0c66
+# %% ../../nbs/relax/45_l1_methods.ipynb #379425b8
 def _strongest(cov: Covariance, loadings: Floats, k: int) -> Indices:
     support = np.flatnonzero(loadings)
     if len(support) >= k:
@@ -177,9 +177,9 @@ def dspca_method(cov: Covariance, sizes: Sequence[int], budget: Budget, *, tol: 
     tol = check_number(tol, "tol")
     for k in sizes:
         known = Bracket(cov, Constrained(k), tol)
-        relax(known, "admm", 5000, budget)
+        stopped = relax(known, "admm", 5000, budget)
         yield Candidate(_strongest(cov, leading_loadings(known), k), known.dual.bound)
-        if budget.exhausted:
+        if stopped or budget.exhausted:
             return
 
 

@@ -6,7 +6,7 @@
 __all__ = ['TILE', 'LANCZOS_STEPS', 'Entries', 'pass_work', 'strong_entries', 'Remainder', 'remainder', 'estimate_top',
            'prove_below']
 
-# %% ../../nbs/relax/40_remainder.ipynb #ef78f71f
+# %% ../../nbs/relax/40_remainder.ipynb #491eac40
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +14,9 @@ import numpy as np
 from ..core.arrays import EPSILON, Floats, Indices
 from ..core.budget import Steps
 from ..core.covariance import Covariance
+from ..core.long_steps import MULTIPLICATION, require, slices
 
-# %% ../../nbs/relax/40_remainder.ipynb #ea033bae
+# %% ../../nbs/relax/40_remainder.ipynb #1b782255
 TILE = 1024
 
 
@@ -34,6 +35,7 @@ class Entries(NamedTuple):
 
 
 def _joined(parts: list[Entries], floor: float, most: int) -> Entries:
+    require(60.0 * sum(len(part.values) for part in parts))
     rows, columns, values = (np.concatenate(field) for field in zip(*(part[:3] for part in parts), strict=True))
     if len(values) > most:
         floor = max(floor, float(np.partition(np.abs(values), -most - 1)[-most - 1]))
@@ -62,7 +64,7 @@ def strong_entries(cov: Covariance, floor: float, most: int) -> Steps[Entries]:
                 yield 50.0 * most
     return _joined(parts, floor, most)
 
-# %% ../../nbs/relax/40_remainder.ipynb #8f00f12e
+# %% ../../nbs/relax/40_remainder.ipynb #52e8089b
 class Remainder(NamedTuple):
     """A sparse symmetric matrix: its diagonal, and a SciPy array of the entries off it."""
 
@@ -111,11 +113,28 @@ def estimate_top(R: Remainder) -> Steps[tuple[Floats, Floats]]:
     values, mixtures = np.linalg.eigh(small[:size, :size])
     return values, mixtures.T @ known
 
-# %% ../../nbs/relax/40_remainder.ipynb #5fc07ca6
-def prove_below(R: Remainder, threshold: float, variables: Indices, most: int) -> Steps[bool]:
-    """Try to prove λmax(R) ≤ threshold, with a core of at most `most` variables that includes `variables`."""
+# %% ../../nbs/relax/40_remainder.ipynb #16dbc116
+def _has_cholesky_factor(matrix: Floats) -> Steps[bool]:
+    """Whether the factorisation of the lower triangle succeeds. It works in place, on one band of columns at a time."""
+    from scipy.linalg.blas import dtrsm
     from scipy.linalg.lapack import dpotrf
 
+    for band in slices(len(matrix), MULTIPLICATION * matrix.size / 4):
+        done, width = slice(band.start), band.stop - band.start
+        columns = matrix[band.start :, band]
+        if band.start:
+            columns -= matrix[band.start :, done] @ matrix[band, done].T
+        factor, failure = dpotrf(columns[:width].T, overwrite_a=True, clean=False)
+        if failure or not np.isfinite(factor.diagonal()).all():
+            return False
+        if len(columns) > width:
+            columns[width:] = dtrsm(1.0, factor, columns[width:].T, trans_a=1).T
+            yield 0.0  # the caller counts the whole
+    return True
+
+
+def prove_below(R: Remainder, threshold: float, variables: Indices, most: int) -> Steps[bool]:
+    """Try to prove λmax(R) ≤ threshold, with a core of at most `most` variables that includes `variables`."""
     p, sizes = len(R.diagonal), abs(R.links)
     loads, room = sizes @ np.ones(p), threshold - R.diagonal
     # The allowance covers the rounding of every sum below and of the factorisation (Higham 2002, chapter 10).
@@ -137,6 +156,6 @@ def prove_below(R: Remainder, threshold: float, variables: Indices, most: int) -
     for top in range(0, len(core), 256):
         matrix[top : top + 256] -= (cross[top : top + 256] @ cross.T).toarray()
         yield 3e5 + 2500.0 * len(core) + 3.0 * cross.nnz**2 / max(len(rest), 1) * min(256 / len(core), 1)
-    factor, failure = dpotrf(matrix.T, overwrite_a=True, clean=False)
+    proved = yield from _has_cholesky_factor(matrix)
     yield 0.012 * len(core) ** 3 + 8 * R.work
-    return bool(failure == 0 and np.isfinite(factor.diagonal()).all())
+    return proved

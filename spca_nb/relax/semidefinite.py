@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['LIMITS', 'Residuals', 'multiplier', 'leading_loadings', 'DSPCAResult', 'relax', 'dspca']
 
-# %% ../../nbs/relax/43_semidefinite.ipynb #dc9c8d6c
+# %% ../../nbs/relax/43_semidefinite.ipynb #719701ce
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,12 +19,13 @@ from ..core.checks import check_choice, check_count, check_number, seconds_allow
 from ..core.component import fix_sign, relative_gap
 from ..core.covariance import Covariance, as_covariance
 from ..core.display import Printable, Table
+from ..core.long_steps import OutOfTime, eigen_work, fits, no_time
 from ..core.parallel import serial_blas
 from .admm import Constrained, Form, Penalised
 from .smoothing import smooth
 from .working_set import Bracket, Limits, close_gap, first_variables
 
-# %% ../../nbs/relax/43_semidefinite.ipynb #7e5c61cf
+# %% ../../nbs/relax/43_semidefinite.ipynb #ad492ee9
 class Residuals(NamedTuple):
     """How far a solution is from each KKT condition, in the units of A. All are 0 at the optimum."""
 
@@ -48,9 +49,20 @@ def multiplier(known: Bracket) -> float:
     return known.form.rho if isinstance(known.form, Penalised) else known.dual.level
 
 
+def _rough_leader(X: Floats) -> Floats:
+    """Power steps from X's heaviest column, while there is time. They are few, since X is close to rank one."""
+    vector = X[X.diagonal().argmax()]
+    for _ in range(30):
+        if not fits(X.size):
+            break
+        vector = X @ (vector / np.linalg.norm(vector))
+    return np.asarray(vector / np.linalg.norm(vector))
+
+
 def leading_loadings(known: Bracket) -> Floats:
     """The top eigenvector of the solution. Entries too small for the tolerance to resolve are set to zero."""
-    vector = np.linalg.eigh(known.primal.Y)[1][:, -1]
+    _, _, X, Y = known.primal
+    vector = np.linalg.eigh(Y)[1][:, -1] if fits(eigen_work(len(Y))) else _rough_leader(X)
     loadings = np.zeros(known.cov.p)
     loadings[known.primal.variables] = np.where(np.abs(vector) > np.clip(known.tol, 1e-8, 1e-3), vector, 0.0)
     return fix_sign(loadings / np.linalg.norm(loadings))
@@ -121,28 +133,33 @@ class DSPCAResult(Printable):
         rows = zip(self._cov.names_of(order), self.loadings[order], strict=True)
         return Table(title, ["variable", "loading"], [[name, f"{loading:.4f}"] for name, loading in rows])
 
-# %% ../../nbs/relax/43_semidefinite.ipynb #2c587c18
+# %% ../../nbs/relax/43_semidefinite.ipynb #08e24796
 LIMITS = Limits(variables=2000, core=7000, entries=10_000_000)
 
 
 @serial_blas()  # NumPy's and SciPy's BLAS take turns here, and each one's idle threads would stall the other
-def relax(known: Bracket, solver: str, max_iter: int, budget: Budget) -> None:
-    """Run a solver until it converges, or its iterations or the budget run out."""
+def relax(known: Bracket, solver: str, max_iter: int, budget: Budget) -> bool:
+    """Run a solver until it converges, or its iterations or the budget run out. Returns whether the budget did."""
     cov = known.cov
-    if solver == "nesterov":
-        steps = smooth(known, max_iter)
-    else:
-        k = int(known.form.k) if isinstance(known.form, Constrained) else 10
-        steps = close_gap(known, first_variables(cov, k, min(2 * k + 10, LIMITS.variables), None), LIMITS, max_iter)
+    # Found first, the fallback is paid for within the limit. It then also caps a bound that has converged.
+    ceiling = cov.ceiling if budget.limited else None
     try:
+        if solver == "nesterov":
+            steps = smooth(known, max_iter)
+        else:
+            k = int(known.form.k) if isinstance(known.form, Constrained) else 10
+            steps = close_gap(known, first_variables(cov, k, min(2 * k + 10, LIMITS.variables), None), LIMITS, max_iter)
         for work in steps:
             budget.status = f"DSPCA: gap {100 * relative_gap(known.primal.value, known.dual.bound):.3g} %"
             budget.spend(work)
             if budget.exhausted:
                 break
+    except OutOfTime:
+        return True
     finally:
-        if known.gap > known.target:
+        if ceiling is not None or known.gap > known.target:
             known.offer_dual(cov.ceiling, np.arange(0), np.zeros((0, 0)), 0.0)
+    return budget.exhausted
 
 
 def _result(cov: Covariance, known: Bracket) -> DSPCAResult:
@@ -161,7 +178,7 @@ def _form(cov: Covariance, k: int | None, rho: float | None) -> Form:
         raise ValueError(f"rho = {rho:g} is out of all proportion to the variances. Give it in their units.")
     return Penalised(penalty)
 
-# %% ../../nbs/relax/43_semidefinite.ipynb #9d5d2fe0
+# %% ../../nbs/relax/43_semidefinite.ipynb #4417df30
 def dspca(
     cov: Any,
     k: int | None = None,
@@ -195,13 +212,14 @@ def dspca(
     seconds = seconds_allowed(time_limit)
     try:
         with Budget(seconds=seconds) as budget:
-            relax(known, solver, max_iter, budget)
+            stopped = relax(known, solver, max_iter, budget)
+            result = _result(cov, known)
     except KeyboardInterrupt:
-        raise Interrupted(_result(cov, known)) from None
-    result = _result(cov, known)
+        with no_time():
+            raise Interrupted(_result(cov, known)) from None
     if not result.converged:
         advice = "Raise tol, max_iter or time_limit"
-        if known.iterations < max_iter and not budget.exhausted:
+        if known.iterations < max_iter and not stopped:
             advice = f"The solution needs more than {LIMITS.variables:,} variables: lower k, or raise rho or tol"
         message = f"dspca did not converge: the gap is {result.gap:.2g} after {known.iterations} iterations"
         warnings.warn(f"{message}. Its upper_bound still holds. {advice}.", RuntimeWarning, stacklevel=2)

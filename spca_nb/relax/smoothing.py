@@ -5,11 +5,12 @@
 # %% auto #0
 __all__ = ['soft_top', 'smooth']
 
-# %% ../../nbs/relax/42_smoothing.ipynb #60ba13b8
+# %% ../../nbs/relax/42_smoothing.ipynb #f64ff8a6
 import numpy as np
 
 from ..core.arrays import Floats
 from ..core.budget import Steps
+from ..core.long_steps import dense, eigen_work, require
 from .admm import step_work, top_eigenvalue
 from .working_set import Bracket
 
@@ -22,7 +23,7 @@ def soft_top(M: Floats, mu: float) -> Floats:
     factor /= np.linalg.norm(factor)
     return np.asarray(factor @ factor.T)
 
-# %% ../../nbs/relax/42_smoothing.ipynb #8e18c5e5
+# %% ../../nbs/relax/42_smoothing.ipynb #21da7341
 def _stage(known: Bracket, A: Floats, epsilon: float, max_iter: float) -> Steps[None]:
     """Nesterov's scheme, from the best U so far until the gap is `epsilon`."""
     form, everything = known.form, np.arange(len(A))
@@ -30,6 +31,7 @@ def _stage(known: Bracket, A: Floats, epsilon: float, max_iter: float) -> Steps[
     centre = U = known.dual.block
     total, weight, i = np.zeros_like(A), 0.0, 0
     while known.gap > max(epsilon, known.target) and known.iterations < max_iter:
+        require(eigen_work(len(A)))
         X = soft_top(A - U, mu)
         total += (i + 1) / 2 * X
         weight += (i + 1) / 2
@@ -38,6 +40,7 @@ def _stage(known: Bracket, A: Floats, epsilon: float, max_iter: float) -> Steps[
         U = (2 * form.clip(centre + mu * total, mu * weight) + (i + 1) * near) / (i + 3)
         i, known.iterations = i + 1, known.iterations + 1
         if i % 10 == 0 or known.iterations == max_iter:
+            require(eigen_work(len(A), vectors=False))
             known.offer_dual(top_eigenvalue(A - near), everything, near, form.level(near))
             for point in (X, total / weight):  # at the optimum, X is zero wherever U is not clipped
                 known.offer_primal(everything, A, point, np.where(near == ahead, 0.0, point))
@@ -46,7 +49,8 @@ def _stage(known: Bracket, A: Floats, epsilon: float, max_iter: float) -> Steps[
 
 def smooth(known: Bracket, max_iter: float) -> Steps[None]:
     """Tighten `known` by smoothing, on the whole matrix, until its target or `max_iter` is reached."""
-    A = known.cov.dense("solver='nesterov'")
+    A = dense(known.cov, "solver='nesterov'")
+    require(eigen_work(len(A), vectors=False))
     zero = np.zeros_like(A)
     known.offer_dual(top_eigenvalue(A), np.arange(len(A)), zero, known.form.level(zero))
     while known.gap > known.target and known.iterations < max_iter:

@@ -6,8 +6,9 @@
 __all__ = ['CHECK_EVERY', 'SHORT_STEPS', 'LONGEST_PASS', 'Primal', 'Dual', 'Bracket', 'Limits', 'first_variables', 'Extension',
            'extend', 'prove_near', 'close_gap', 'dspca_bounds']
 
-# %% ../../nbs/relax/41_working_set.ipynb #7001c868
+# %% ../../nbs/relax/41_working_set.ipynb #a00ceaca
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from ..core.arrays import EPSILON, Floats, Indices, largest
 from ..core.budget import Budget, Steps
 from ..core.covariance import Covariance
 from ..core.incumbent import grow
+from ..core.long_steps import MULTIPLICATION, OutOfTime, eigen_work, require
 from .admm import Constrained, Form, Splitting, begin, off_diagonal, step_work, top_eigenvalue
 from .remainder import Entries, Remainder, estimate_top, pass_work, prove_below, remainder, strong_entries
 
@@ -72,7 +74,7 @@ class Bracket:
         if bound < self.dual.bound:
             self.dual = Dual(float(bound), variables, block, level)
 
-# %% ../../nbs/relax/41_working_set.ipynb #4c2a7eda
+# %% ../../nbs/relax/41_working_set.ipynb #5a566fce
 class Limits(NamedTuple):
     """The largest working set, core of a proof, and number of strong entries."""
 
@@ -89,24 +91,31 @@ def first_variables(cov: Covariance, k: int, count: int, start: Indices | None) 
         rows = np.abs(cov.rows(largest(cov.diagonal, 32)))
         start = largest(rows[np.partition(rows, -k, axis=1)[:, -k:].sum(axis=1).argmax()], k)
         for _ in range(3):
+            require()
             start = largest(np.abs(cov.combine(start, cov.top_eigenpair(start)[1])), k)
     return grow(cov, start, cov.top_eigenpair(start)[1], count)
 
 
+def _block_work(cov: Covariance, order: int) -> float:
+    return order**2 * (40 + MULTIPLICATION * cov.storage.entry_cost / 2)
+
+
 def _enlarged(cov: Covariance, state: Splitting, variables: Indices, level: float) -> Splitting:
     """The same iterate on more variables, of which the old ones come first."""
+    require(_block_work(cov, len(variables)))
     A, old = cov.block(variables), len(state.A)
     U = off_diagonal(A).clip(-level, level)
     U[:old, :old] = state.U
     return Splitting(A, state.clip, np.pad(state.Y, (0, len(A) - old)), U, state.stiffness)
 
-# %% ../../nbs/relax/41_working_set.ipynb #48d3d991
+# %% ../../nbs/relax/41_working_set.ipynb #56069800
 CHECK_EVERY = 5
 
 
 def _purest(Y: Floats) -> Floats:
     """x xᵀ, for the top eigenvector x of Y."""
     used, x = np.flatnonzero(off_diagonal(Y).any(axis=1) | (Y.diagonal() == Y.diagonal().max())), np.zeros(len(Y))
+    require(eigen_work(len(used)))
     x[used] = np.linalg.eigh(Y[np.ix_(used, used)])[1][:, -1]
     return np.outer(x, x)
 
@@ -120,6 +129,7 @@ def _iterate(
         rough = order > 100 and gap > 1e-3 * abs(known.primal.value)
         cost = step_work(order) * (0.65 if rough else 1.0)
         for _ in range(int(min(CHECK_EVERY, max_iter - known.iterations))):
+            require(eigen_work(order))
             X = state.step(rough)
             known.iterations += 1
             yield cost
@@ -127,6 +137,7 @@ def _iterate(
         if np.vdot(state.Y, state.Y) > 0.25:  # of rank about four or less
             pure = _purest(state.Y)
             known.offer_primal(variables, state.A, pure, pure)
+        require(eigen_work(order, vectors=False))
         eigenvalue, level = top_eigenvalue(state.A - state.U), form.level(state.U)
         if order == known.cov.p:
             known.offer_dual(eigenvalue, variables, state.U, level)
@@ -136,7 +147,7 @@ def _iterate(
         if done or work <= 0 or gap <= max(enough, known.target / 2):
             return eigenvalue
 
-# %% ../../nbs/relax/41_working_set.ipynb #a06f7cba
+# %% ../../nbs/relax/41_working_set.ipynb #23d1cc07
 class Extension(NamedTuple):
     """A remainder, the level that made it, its estimated top eigenvalue, and each variable's part in the excess."""
 
@@ -187,10 +198,11 @@ def _certify(known: Bracket, found: Extension, variables: Indices, U: Floats, mo
     )
     return known.dual.bound
 
-# %% ../../nbs/relax/41_working_set.ipynb #72d576cc
+# %% ../../nbs/relax/41_working_set.ipynb #f8a1e7e9
 def close_gap(known: Bracket, variables: Indices, limits: Limits, max_iter: float = np.inf) -> Steps[None]:
     """Tighten `known` by ADMM on a growing set of variables, until its target or a limit is reached."""
     cov, form = known.cov, known.form
+    require(_block_work(cov, len(variables)) + eigen_work(len(variables)))
     state = begin(cov.block(variables), form)
     yield step_work(len(variables))
     strong, asked, outside = None, np.inf, 0.1 * abs(known.primal.value)
@@ -202,6 +214,7 @@ def close_gap(known: Bracket, variables: Indices, limits: Limits, max_iter: floa
             if strong is None or level < asked:
                 asked = 0.9 * level
                 strong = yield from strong_entries(cov, asked, limits.entries)
+            require(eigen_work(len(variables), vectors=False) + 100.0 * (len(strong.values) + state.A.size / 2))
             found = yield from extend(cov.diagonal, strong, variables, state.A - state.U, level, form.price)
             hope = yield from _certify(known, found, variables, state.U, limits.core, last)
             outside, blame = hope - inside - form.price(level), found.blame
@@ -219,7 +232,7 @@ def close_gap(known: Bracket, variables: Indices, limits: Limits, max_iter: floa
             elif within < outside / 20:  # the set is full, and more steps on it would gain next to nothing
                 return
 
-# %% ../../nbs/relax/41_working_set.ipynb #a5d43d3c
+# %% ../../nbs/relax/41_working_set.ipynb #e6fc7f0f
 SHORT_STEPS = Limits(variables=1000, core=2500, entries=1_000_000)
 LONGEST_PASS = 4e9
 
@@ -232,9 +245,10 @@ def dspca_bounds(
     if count > 0.6 * SHORT_STEPS.variables or pass_work(cov, cov.p**2 / 2) > LONGEST_PASS:
         return
     known = Bracket(cov, Constrained(k), tol)
-    for work in close_gap(known, first_variables(cov, k, count, start), SHORT_STEPS, max_iter=5000):
-        budget.spend(work)
-        yield known.dual.bound
-        if budget.exhausted:
-            return
+    with suppress(OutOfTime):
+        for work in close_gap(known, first_variables(cov, k, count, start), SHORT_STEPS, max_iter=5000):
+            budget.spend(work)
+            yield known.dual.bound
+            if budget.exhausted:
+                return
     yield known.dual.bound

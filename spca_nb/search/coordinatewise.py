@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['NEGLIGIBLE', 'ROWS_AT_ONCE', 'best_swap', 'gcw', 'pcw']
 
-# %% ../../nbs/search/26_coordinatewise.ipynb #9e5aa5ff
+# %% ../../nbs/search/26_coordinatewise.ipynb #360a70d2
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -16,8 +16,10 @@ from ..core.component import Candidate
 from ..core.covariance import Covariance
 from ..core.interlacing import EQUAL_VALUES
 from ..core.kernel import kernel
+from ..core.long_steps import require
 from ..core.secular import best_addition
 from .ranking import starting_supports
+from .stopping import stoppable
 from .ties import TIE, ranked, top_pair
 
 NEGLIGIBLE = 1e-7  # a loading this small carries no variance that float64 can see
@@ -35,7 +37,7 @@ def best_swap(row: Floats, i: int, loading: float, value: float, pull: Floats, v
             gain, target, to_beat = trial, j, trial + TIE * abs(value)
     return gain, target
 
-# %% ../../nbs/search/26_coordinatewise.ipynb #cad1f334
+# %% ../../nbs/search/26_coordinatewise.ipynb #28b2d4a0
 def _swapped(cov: Covariance, current: Candidate, rows: dict[int, Floats], greedy: bool) -> Indices | None:
     """The support after one swap, if any gains. `rows` holds rows of A from one call to the next."""
     support, (value, weights) = current.support, _eigenpair(cov, current)
@@ -47,6 +49,7 @@ def _swapped(cov: Covariance, current: Candidate, rows: dict[int, Floats], greed
         del rows[stale]
     swapped, to_beat = None, 0.0
     for turn, (place, i) in enumerate(zip(order, leaving, strict=True)):
+        require()
         if i not in rows:
             batch = [one for one in leaving[turn : turn + ROWS_AT_ONCE] if one not in rows]
             rows.update(zip(batch, map(np.copy, cov.rows(np.array(batch))), strict=True))
@@ -91,7 +94,8 @@ def _climb(
         to_beat = value + EQUAL_VALUES * abs(value) / 2
         current = next((one for one in _moves(cov, current, rows, greedy) if _eigenpair(cov, one)[0] > to_beat), None)
 
-# %% ../../nbs/search/26_coordinatewise.ipynb #913f091b
+# %% ../../nbs/search/26_coordinatewise.ipynb #06478103
+@stoppable
 def _search(
     cov: Covariance, sizes: Sequence[int], budget: Budget, start: Indices | None, greedy: bool, continuation: bool
 ) -> Iterator[Candidate]:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['espca']
 
-# %% ../../nbs/search/28_espca.ipynb #da478cff
+# %% ../../nbs/search/28_espca.ipynb #3ed1a0a7
 import heapq
 import math
 from collections.abc import Iterator, Sequence
@@ -20,12 +20,14 @@ from ..core.checks import check_choice, check_number
 from ..core.component import Candidate, describe_gap, relative_gap
 from ..core.covariance import Covariance
 from ..core.incumbent import Incumbent, evaluate
-from ..core.interlacing import spectrum, with_zeros
+from ..core.interlacing import spectrum, spectrum_work, with_zeros
+from ..core.long_steps import require
 from ..core.storage import rounded_up
 from .greedy import gspca
+from .stopping import stoppable
 from .ties import TIE, ranked
 
-# %% ../../nbs/search/28_espca.ipynb #5f209de8
+# %% ../../nbs/search/28_espca.ipynb #ecddc09d
 class _Node(NamedTuple):
     priority: tuple[float, int]  # the lowest goes first
     bound: float
@@ -49,6 +51,7 @@ class _Tree:
 
     def open(self, allowed: Flags, fixed: Indices) -> None:
         variables = np.flatnonzero(allowed)
+        require(spectrum_work(self.cov, len(variables)))
         values, vectors = spectrum(self.cov, variables)
         if self.dismisses(bound := rounded_up(values)):
             return
@@ -64,7 +67,7 @@ class _Tree:
         bounds = [self.best.threshold(TIE), self.dismissed, unfinished, *(node.bound for node in self.queue)]
         return self.best.candidate(max(bounds))
 
-# %% ../../nbs/search/28_espca.ipynb #651c9a71
+# %% ../../nbs/search/28_espca.ipynb #1405e650
 def _branch_and_bound(tree: _Tree, budget: Budget) -> Iterator[Candidate]:
     tree.open(np.ones(tree.cov.p, dtype=bool), np.arange(0))
     for turn in count():
@@ -73,6 +76,7 @@ def _branch_and_bound(tree: _Tree, budget: Budget) -> Iterator[Candidate]:
         node = heapq.heappop(tree.queue)
         if tree.dismisses(node.bound):
             continue
+        require(spectrum_work(tree.cov, tree.k))
         trial = evaluate(tree.cov, node.plan, certain=True)
         if improved := trial.value > tree.best.threshold(TIE):
             tree.best = trial
@@ -89,7 +93,8 @@ def _branch_and_bound(tree: _Tree, budget: Budget) -> Iterator[Candidate]:
             budget.spend()
     yield tree.proposal()
 
-# %% ../../nbs/search/28_espca.ipynb #1f0e1b69
+# %% ../../nbs/search/28_espca.ipynb #768b710b
+@stoppable
 def espca(
     cov: Covariance, sizes: Sequence[int], budget: Budget, *, order: str = "depth_first", gap: float = 0.0
 ) -> Iterator[Candidate]:
@@ -104,6 +109,6 @@ def espca(
         starts[len(candidate.support)] = candidate.support
         yield candidate
     for k in sizes:
-        if budget.exhausted:
+        if budget.exhausted or k not in starts:
             return
         yield from _branch_and_bound(_Tree(cov, evaluate(cov, starts[k]), best_first, gap), budget)

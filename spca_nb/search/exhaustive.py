@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MOST_WORK', 'exhaustive']
 
-# %% ../../nbs/search/20_exhaustive.ipynb #3a7210ba
+# %% ../../nbs/search/20_exhaustive.ipynb #b7fcbf13
 import math
 from collections.abc import Iterator, Sequence
 
@@ -16,8 +16,11 @@ from ..core.budget import Budget
 from ..core.component import Candidate
 from ..core.covariance import Covariance
 from ..core.incumbent import evaluate
+from ..core.interlacing import spectrum_work
 from ..core.kernel import kernel
+from ..core.long_steps import dense, require
 from ..core.storage import WideData
+from .stopping import stoppable
 
 MOST_WORK = 1e12  # about a quarter of an hour
 
@@ -44,38 +47,45 @@ def _advance(support: Indices, p: int) -> int:
             return place
     return -1
 
-# %% ../../nbs/search/20_exhaustive.ipynb #b872f146
+# %% ../../nbs/search/20_exhaustive.ipynb #6bfe1f9a
 @kernel
-def _scan(table: Floats, is_factor: bool, support: Indices, factor: Floats, threshold: float, rows: int) -> int:
-    """Advance `support` until it beats the threshold (1), the supports end (-1), or `rows` rows are factored (0)."""
-    changed = 0
-    while rows > 0:
-        for a in range(changed, len(support)):
+def _scan(
+    table: Floats, is_factor: bool, support: Indices, factor: Floats, threshold: float, changed: int, rows: int
+) -> tuple[int, int]:
+    """Advance `support` until it beats the threshold (1), the supports end (-1), or `rows` rows are factored (0).
+
+    The rows of `factor` before `changed` are up to date. The second result is `changed` for the next call.
+    """
+    while True:
+        stop = min(len(support), changed + rows)
+        for a in range(changed, stop):
             for b in range(a + 1):
                 remainder = (threshold if a == b else 0.0) - _entry(table, is_factor, support[a], support[b])
                 for c in range(b):
                     remainder -= factor[a, c] * factor[b, c]
                 if a == b and not remainder > 0:
-                    return 1
+                    return 1, 0
                 factor[a, b] = 1 / math.sqrt(remainder) if a == b else remainder * factor[b, b]
-        rows -= len(support) - changed
+        if stop < len(support):
+            return 0, stop
+        rows -= stop - changed
         changed = _advance(support, len(table))
         if changed < 0:
-            return -1
-    return 0
+            return -1, 0
 
-# %% ../../nbs/search/20_exhaustive.ipynb #616201b3
+# %% ../../nbs/search/20_exhaustive.ipynb #0f363284
 def _enumerate(cov: Covariance, table: Floats, k: int, budget: Budget) -> Iterator[Candidate]:
     support, factor = np.arange(k), np.empty((k, k))
     best = evaluate(cov, support)
     row_cost = _row_cost(cov, k)
-    rows = max(int(5e7 / row_cost), 1)
+    rows, changed = max(int(5e7 / row_cost), 1), 0
     while not budget.exhausted:
         yield best.candidate()
         threshold = best.threshold(1e-10)
-        outcome = _scan(table, isinstance(cov.storage, WideData), support, factor, threshold, rows)
+        outcome, changed = _scan(table, isinstance(cov.storage, WideData), support, factor, threshold, changed, rows)
         budget.spend(rows * row_cost if outcome == 0 else 0)
         if outcome > 0:
+            require(spectrum_work(cov, k))
             best = max(best, evaluate(cov, support, certain=True), key=lambda one: one.value)
         if outcome < 0 or (outcome > 0 and _advance(support, cov.p) < 0):
             yield best.candidate(best.threshold(1e-10))
@@ -86,6 +96,7 @@ def _row_cost(cov: Covariance, k: int) -> float:
     return 10 + k * (k / 2 + (cov.storage.entry_cost if isinstance(cov.storage, WideData) else 1))
 
 
+@stoppable
 def exhaustive(cov: Covariance, sizes: Sequence[int], budget: Budget) -> Iterator[Candidate]:
     """Try every support of each size."""
     for k in sizes:
@@ -95,6 +106,6 @@ def exhaustive(cov: Covariance, sizes: Sequence[int], budget: Budget) -> Iterato
                 f"method='exhaustive' cannot finish: {cov.p:,} choose {k} is about 10^{digits:.0f} supports. "
                 "Use method='auto' or 'exact', which prove the same answer without trying them all."
             )
-    table = cov.storage.vectors if isinstance(cov.storage, WideData) else cov.dense("method='exhaustive'")
+    table = cov.storage.vectors if isinstance(cov.storage, WideData) else dense(cov, "method='exhaustive'")
     for k in sizes:
         yield from _enumerate(cov, table, k, budget)

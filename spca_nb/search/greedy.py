@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MOST_FOR_CHOLESKY', 'MOST_BACKWARD_WORK', 'check_backward_work', 'backward', 'forward', 'gspca']
 
-# %% ../../nbs/search/23_greedy.ipynb #680018d8
+# %% ../../nbs/search/23_greedy.ipynb #8632b036
 import math
 from collections.abc import Iterator, Sequence
 
@@ -15,16 +15,18 @@ from ..core.arrays import Floats, Indices
 from ..core.budget import Budget
 from ..core.component import Candidate
 from ..core.covariance import Covariance
-from ..core.interlacing import EQUAL_VALUES
+from ..core.interlacing import EQUAL_VALUES, spectrum_work
 from ..core.kernel import kernel
+from ..core.long_steps import fits
 from ..core.secular import best_addition, best_removal
 from ..core.storage import WideData
+from .stopping import stoppable
 from .ties import TIE, ranked, top_pair
 
 MOST_FOR_CHOLESKY = 3000  # variables
 MOST_BACKWARD_WORK = 2e13  # about a quarter of an hour
 
-# %% ../../nbs/search/23_greedy.ipynb #cc9f28d8
+# %% ../../nbs/search/23_greedy.ipynb #a5067a5b
 def check_backward_work(cov: Covariance, k: int) -> None:
     """Refuse a backward pass down to k variables that would take too long."""
     order = cov.storage.vectors.shape[1] if isinstance(cov.storage, WideData) else cov.p
@@ -35,6 +37,7 @@ def check_backward_work(cov: Covariance, k: int) -> None:
         )
 
 
+@stoppable
 def backward(cov: Covariance, sizes: Sequence[int], budget: Budget) -> Iterator[Candidate]:
     """Start from all variables, and remove the one that lowers the variance least."""
     check_backward_work(cov, min(sizes))
@@ -42,7 +45,9 @@ def backward(cov: Covariance, sizes: Sequence[int], budget: Budget) -> Iterator[
     for k in range(cov.p, min(sizes) - 1, -1):
         place, eigenpair = best_removal(cov, support)
         budget.spend()
-        stop = budget.exhausted
+        stop = budget.exhausted or not fits(
+            2 * spectrum_work(cov, k)
+        )  # with room to spare, or this support would be lost
         if k in wanted or stop:
             yield Candidate(support, eigenpair=eigenpair)
         if stop:
@@ -181,7 +186,8 @@ class _Selection:
                     return self.admit(k + winner, (value + gain, weights))
         return self.admit(int(np.argmax(self.order == best_addition(self.cov, self.order[:k]))))
 
-# %% ../../nbs/search/23_greedy.ipynb #ab34412a
+# %% ../../nbs/search/23_greedy.ipynb #f8397934
+@stoppable
 def forward(cov: Covariance, sizes: Sequence[int], budget: Budget) -> Iterator[Candidate]:
     """Start from the largest variance, and add the variable that raises the variance most."""
     support, max_k = ranked(cov.diagonal, 1), max(sizes)
@@ -207,3 +213,5 @@ def gspca(cov: Covariance, sizes: Sequence[int], budget: Budget) -> Iterator[Can
             if value > to_beat.get(k, -math.inf):
                 to_beat[k] = value + EQUAL_VALUES * abs(value)
                 yield candidate
+        if budget.exhausted:
+            return

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MOST_STEPS', 'SETTLED', 'congradu', 'em']
 
-# %% ../../nbs/search/25_truncated_power.ipynb #4a93201d
+# %% ../../nbs/search/25_truncated_power.ipynb #079495fb
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -15,6 +15,7 @@ from ..core.budget import Budget
 from ..core.component import Candidate
 from ..core.covariance import Covariance
 from .ranking import starting_supports
+from .stopping import stoppable
 from .ties import TIE, ranked, top_pair
 
 MOST_STEPS = 2000
@@ -32,10 +33,10 @@ def _cut(pull: Floats, k: int, shrink: bool) -> tuple[Indices, Floats]:
         kept[support] = np.copysign(left, pull[support]) / np.linalg.norm(left)
     return support, kept
 
-# %% ../../nbs/search/25_truncated_power.ipynb #53d68eec
-def _iterate(cov: Covariance, support: Indices, k: int, shrink: bool, budget: Budget) -> Indices:
+# %% ../../nbs/search/25_truncated_power.ipynb #c0c1771d
+def _iterate(cov: Covariance, support: Indices, weights: Floats, k: int, shrink: bool, budget: Budget) -> Indices:
     x, shift = np.zeros(cov.p), 0.0
-    x[support] = top_pair(cov, support)[1]
+    x[support] = weights
     pull = cov.combine(support, x[support])
     for _ in range(MOST_STEPS):
         chosen, y = _cut(pull + shift * x, k, shrink)
@@ -52,13 +53,17 @@ def _iterate(cov: Covariance, support: Indices, k: int, shrink: bool, budget: Bu
     return support
 
 
+@stoppable
 def _search(
     cov: Covariance, sizes: Sequence[int], budget: Budget, start: Indices | None, shrink: bool
 ) -> Iterator[Candidate]:
     for k, first in zip(sizes, starting_supports(cov, sizes, start), strict=True):
         if len(first) == k:
             yield Candidate(first)  # the answer if Ctrl-C comes now
-        support = _iterate(cov, first, k, shrink, budget)
+        eigenpair = top_pair(cov, first)
+        if len(first) == k:
+            yield Candidate(first, eigenpair=eigenpair)
+        support = _iterate(cov, first, eigenpair[1], k, shrink, budget)
         yield Candidate(support, eigenpair=top_pair(cov, support))
         if budget.exhausted:
             return

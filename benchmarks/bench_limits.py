@@ -1,0 +1,72 @@
+"""How far each function runs past a time limit."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+import spca_nb as sp
+from benchmarks.harness import Data, Row, duration, timed
+
+LIMIT, ALLOWED = 1.0, 1.0  # seconds
+
+
+def table(n: int, p: int) -> sp.Covariance:
+    return sp.Covariance.from_data(np.random.default_rng(0).standard_normal((n, p)))
+
+
+def indefinite(p: int) -> sp.Covariance:
+    noise = np.random.default_rng(0).standard_normal((p, p))
+    return sp.Covariance.from_matrix(noise + noise.T)
+
+
+def sparse(n: int, p: int) -> sp.Covariance:
+    rng, count = np.random.default_rng(0), n * p // 200
+    places = rng.integers(n, size=count), rng.integers(p, size=count)
+    return sp.Covariance.from_data(scipy.sparse.coo_array((rng.random(count), places), shape=(n, p)))
+
+
+INPUTS: dict[str, Callable[[], sp.Covariance]] = {
+    "400 × 3,000": partial(table, 400, 3000),
+    "100 × 100,000": partial(table, 100, 100_000),
+    "3,000 × 6,000": partial(table, 3000, 6000),
+    "indefinite, 3,000": partial(indefinite, 3000),
+    "sparse 20,000 × 5,000": partial(sparse, 20_000, 5000),
+}
+
+# Each case takes a covariance and `time_limit`.
+CASES: dict[str, Callable[..., Any]] = {
+    "l0_bounds to k = 100": partial(sp.l0_bounds, max_k=100),
+    "l0_relaxation": lambda cov, time_limit: sp.l0_relaxation(cov, cov.diagonal.max() / 4, time_limit=time_limit),
+    "dspca, k = 10": partial(sp.dspca, k=10),
+    "dspca, k = 1,000": partial(sp.dspca, k=1000),
+    "dspca by smoothing, k = 10": partial(sp.dspca, k=10, solver="nesterov"),
+    "exhaustive, k = p": lambda cov, time_limit: sp.solve(cov, cov.p, "exhaustive", time_limit),
+    "espca, k = p − 2": lambda cov, time_limit: sp.solve(cov, cov.p - 2, "espca", time_limit),
+    "backward, k = p − 20": lambda cov, time_limit: sp.solve(cov, cov.p - 20, "backward", time_limit),
+    **{
+        f"{method}, k = 1,000": partial(sp.solve, k=1000, method=method)
+        for method in ["threshold", "forward", "approx_greedy", "em", "gcw", "pcw", "elastic_net", "scotlass"]
+    },
+}
+
+
+def overrun(call: Callable[..., Any], cov: sp.Covariance) -> float | None:
+    """The seconds past the limit, or None if the input is refused as too large."""
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        try:
+            return max(timed(partial(call, cov, time_limit=LIMIT), repeats=1, warm=False)[0] - LIMIT, 0.0)
+        except ValueError:
+            return None
+
+
+def run(data: Data) -> Iterator[Row]:
+    for case, call in CASES.items():
+        overrun(call, table(20, 1000))  # compiles
+        overruns = {name: late for name, make in INPUTS.items() if (late := overrun(call, make())) is not None}
+        worst = max(overruns, key=overruns.__getitem__)
+        measured = f"at most {duration(overruns[worst])} late, on {worst}"
+        yield Row(f"{case}, time_limit={LIMIT:g}", measured, f"{duration(ALLOWED)} late", overruns[worst] <= ALLOWED)
