@@ -73,14 +73,16 @@ def _scan(
         if changed < 0:
             return -1, 0
 
-# %% ../../nbs/search/20_exhaustive.ipynb #0f363284
+# %% ../../nbs/search/20_exhaustive.ipynb #477334f7
 def _enumerate(cov: Covariance, table: Floats, k: int, budget: Budget) -> Iterator[Candidate]:
     support, factor = np.arange(k), np.empty((k, k))
     best = evaluate(cov, support)
     row_cost = _row_cost(cov, k)
     rows, changed = max(int(5e7 / row_cost), 1), 0
-    while not budget.exhausted:
+    while True:
         yield best.candidate()
+        if budget.exhausted:
+            return
         threshold = best.threshold(1e-10)
         outcome, changed = _scan(table, isinstance(cov.storage, WideData), support, factor, threshold, changed, rows)
         budget.spend(rows * row_cost if outcome == 0 else 0)
@@ -109,3 +111,5 @@ def exhaustive(cov: Covariance, sizes: Sequence[int], budget: Budget) -> Iterato
     table = cov.storage.vectors if isinstance(cov.storage, WideData) else dense(cov, "method='exhaustive'")
     for k in sizes:
         yield from _enumerate(cov, table, k, budget)
+        if budget.exhausted:
+            return
