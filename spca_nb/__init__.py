@@ -9,28 +9,31 @@ __all__ = ['METHODS', 'Component', 'Covariance', 'CrossValidation', 'Decompositi
            'optimality', 'path', 'plot', 'rank_one_certificate', 'rank_one_bounds', 'recovery_condition', 'renormalise',
            'scotlass', 'smallest_k', 'solve', 'solve_penalised', 'sparse_svd', 'stability', 'subset_selection']
 
-# %% ../nbs/support/93_package.ipynb #98eadfa4
+# %% ../nbs/support/93_package.ipynb #5842a687
+import importlib.util
 from typing import TYPE_CHECKING, Any
 
-from . import datasets, plot
-from .applications.recovery import isometry_constant, l1_decode, recovery_condition
-from .applications.singular_vectors import sparse_svd
-from .applications.subsets import subset_selection
-from .core.budget import Interrupted
-from .core.component import Component, VariancePath
-from .core.covariance import Covariance
-from .core.interlacing import guaranteed_k
-from .deflation import Decomposition, decompose, deflated_variance, explained_variance
-from .methods import METHODS
-from .penalty import solve_penalised
-from .relax.l0 import l0_relaxation
-from .relax.l0_path import l0_bounds, rank_one_bounds
-from .relax.l1_methods import elastic_net, scotlass
-from .relax.rank_one import rank_one_certificate
-from .relax.semidefinite import dspca
-from .search.conditions import optimality
-from .selection import CrossValidation, Stability, choose_k, smallest_k, stability
-from .solver import certify, path, renormalise, solve
+if TYPE_CHECKING:
+    from spca_nb import datasets, plot
+    from spca_nb.applications.recovery import isometry_constant, l1_decode, recovery_condition
+    from spca_nb.applications.singular_vectors import sparse_svd
+    from spca_nb.applications.subsets import subset_selection
+    from spca_nb.core.budget import Interrupted
+    from spca_nb.core.component import Component, VariancePath
+    from spca_nb.core.covariance import Covariance
+    from spca_nb.core.interlacing import guaranteed_k
+    from spca_nb.deflation import Decomposition, decompose, deflated_variance, explained_variance
+    from spca_nb.estimator import SparsePCA as SparsePCA
+    from spca_nb.methods import METHODS
+    from spca_nb.penalty import solve_penalised
+    from spca_nb.relax.l0 import l0_relaxation
+    from spca_nb.relax.l0_path import l0_bounds, rank_one_bounds
+    from spca_nb.relax.l1_methods import elastic_net, scotlass
+    from spca_nb.relax.rank_one import rank_one_certificate
+    from spca_nb.relax.semidefinite import dspca
+    from spca_nb.search.conditions import optimality
+    from spca_nb.selection import CrossValidation, Stability, choose_k, smallest_k, stability
+    from spca_nb.solver import certify, path, renormalise, solve
 
 _all_ = [
     "METHODS",
@@ -70,14 +73,46 @@ _all_ = [
     "subset_selection",
 ]
 
-# %% ../nbs/support/93_package.ipynb #f308f991
-if TYPE_CHECKING:
-    from spca_nb.estimator import SparsePCA as SparsePCA
-else:
+# %% ../nbs/support/93_package.ipynb #cc81bbf6
+_HOMES = [
+    "applications.recovery",
+    "applications.singular_vectors",
+    "applications.subsets",
+    "core.budget",
+    "core.component",
+    "core.covariance",
+    "core.interlacing",
+    "deflation",
+    "methods",
+    "penalty",
+    "relax.l0",
+    "relax.l0_path",
+    "relax.l1_methods",
+    "relax.rank_one",
+    "relax.semidefinite",
+    "search.conditions",
+    "selection",
+    "solver",
+]
 
-    def __getattr__(name: str) -> Any:
-        if name != "SparsePCA":
-            raise AttributeError(f"module 'spca_nb' has no attribute {name!r}")
-        from spca_nb.estimator import SparsePCA
 
-        return SparsePCA
+def _fetch(name: str) -> Any:
+    if name == "SparsePCA":
+        return importlib.import_module("spca_nb.estimator").SparsePCA
+    if name.isidentifier() and not name.startswith("_") and importlib.util.find_spec(f"spca_nb.{name}"):
+        return importlib.import_module(f"spca_nb.{name}")
+    if name not in _all_:
+        raise AttributeError(f"module 'spca_nb' has no attribute {name!r}")
+    for home in _HOMES:
+        module = importlib.import_module(f"spca_nb.{home}")
+        for public in set(module.__all__).intersection(_all_):
+            globals().setdefault(public, getattr(module, public))
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_all_})
+
+
+if not TYPE_CHECKING:  # which would let any misspelt name pass
+    __getattr__ = _fetch

@@ -5,22 +5,32 @@
 # %% auto #0
 __all__ = ['DEFAULT_K', 'SparsePCA']
 
-# %% ../nbs/57_estimator.ipynb #81e27896
+# %% ../nbs/57_estimator.ipynb #23e7ac0f
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
 from .core.arrays import Floats
-from .core.checks import check_finite, check_table, column_names, is_dask, is_sparse, looks_like_a_matrix
+from spca_nb.core.checks import (
+    check_finite,
+    check_table,
+    column_names,
+    defines,
+    is_dask,
+    is_masked,
+    is_sparse,
+    looks_like_a_matrix,
+)
 from .core.columns import divisors
 from .core.covariance import Covariance
 from .deflation import decompose, unshared_variances
 
 try:
     from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+    from sklearn.utils._set_output import _get_output_config
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError("SparsePCA needs scikit-learn 1.6 or later: pip install 'spca_nb[sklearn]'") from error
@@ -61,11 +71,11 @@ def _regression_on_scores(cov: Covariance, loadings: Floats) -> Floats:
     spread = divisors(np.sqrt(np.abs(among_scores.diagonal())))[:, None]
     return np.asarray(np.linalg.lstsq(among_scores / spread / spread.T, covariances / spread, rcond=1e-12)[0] / spread)
 
-# %% ../nbs/57_estimator.ipynb #088e13bb
+# %% ../nbs/57_estimator.ipynb #59590c51
 def _check_mean(mean: Any, cov: Covariance) -> Floats:
     if np.shape(mean) not in ((), (cov.p,)):
         raise ValueError(f"mean must be one number or {cov.p}, but its shape is {np.shape(mean)}.")
-    labels = [str(label) for label in mean.index] if hasattr(mean, "iloc") else cov.names
+    labels = [str(label) for label in mean.index] if defines(mean, "iloc") else cov.names
     if labels != cov.names and set(labels) == set(cov.names):
         raise ValueError("mean lists the variables in another order than cov. Give both in the same order.")
     return check_table(np.broadcast_to(mean, (1, cov.p)), "mean")[0].flatten()
@@ -83,7 +93,7 @@ def _as_correlations(cov: Covariance) -> Covariance:
     scaled = Covariance.from_matrix(matrix, cov.labels, cov.n_samples)
     return replace(scaled, mean=cov.mean, scale=spread if cov.scale is None else spread * cov.scale)
 
-# %% ../nbs/57_estimator.ipynb #4ed313d5
+# %% ../nbs/57_estimator.ipynb #5281b3a8
 class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
     """Principal components of exactly k variables each, with a proof or a bound for each.
 
@@ -169,9 +179,25 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         return self
 
     def transform(self, X: Any) -> Floats:
-        """The scores: X centred and scaled as in the fit, times the loadings."""
+        """The scores: X centred and scaled as in the fit, times the loadings.
+
+        A pandas Series that is labelled with the features' names is one sample.
+        """
         mean = self._known_mean()
-        return np.vstack(_by_blocks(lambda rows: _scores(self._check(rows), mean, self.scale_, self.components_), X))
+
+        def labelled_scores(rows: Any) -> tuple[Floats, Any]:
+            index = rows.index if defines(rows, "iloc") else None
+            return _scores(self._check(rows), mean, self.scale_, self.components_), index
+
+        blocks, indexes = zip(*_by_blocks(labelled_scores, self._as_rows(X)), strict=True)
+        scores = np.vstack(blocks)
+        if indexes[0] is not None and _get_output_config("transform", self)["dense"] == "pandas":
+            import pandas as pd
+
+            # scikit-learn names the columns, but it finds the rows' labels only in a pandas DataFrame.
+            index = indexes[0].append(list(indexes[1:])) if len(indexes) > 1 else indexes[0]
+            return cast(Floats, pd.DataFrame(scores, index=index))
+        return scores
 
     def inverse_transform(self, X: Any) -> Floats:
         """The least-squares estimate of all the variables from the scores X, in the original units."""
@@ -194,7 +220,7 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             scores = _scores(table, mean, self.scale_, self.components_)
             return scores.T @ scores, _sum_of_squares(table, mean, self.scale_)
 
-        products, total = (np.sum(terms, axis=0) for terms in zip(*_by_blocks(sums, X), strict=True))
+        products, total = (np.sum(terms, axis=0) for terms in zip(*_by_blocks(sums, self._as_rows(X)), strict=True))
         return float(unshared_variances(products).sum() / total) if total else 0.0
 
     def _known_mean(self) -> Floats:
@@ -203,10 +229,22 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             raise ValueError("A matrix does not tell the columns' means. Pass them: fit_covariance(cov, mean=...).")
         return self.mean_
 
+    def _as_rows(self, X: Any) -> Any:
+        """X, with one row of a DataFrame made a table again."""
+        if is_dask(X) or not defines(X, "iloc") or X.ndim != 1:
+            return X
+        if set(X.index) != set(getattr(self, "feature_names_in_", range(self.n_features_in_))):
+            raise ValueError(
+                "X is a Series whose labels are not the features of the fit, so it could be a row or a column. "
+                "For one sample pass X.to_frame().T, and for one feature X.to_frame()."
+            )
+        return X.to_frame().T
+
     def _check(self, X: Any, reset: bool = False) -> Any:
         """scikit-learn's checks of shape and names, and then ours, which say where a bad cell is."""
         names = column_names(X)
-        if np.ma.is_masked(X) or any(getattr(kind, "kind", "") in ("m", "M") for kind in getattr(X, "dtypes", ())):
+        kinds = getattr(X, "dtypes", ()) if names else ()
+        if is_masked(X) or any(getattr(kind, "kind", "") in ("m", "M") for kind in kinds):
             check_table(X, "X")  # scikit-learn would drop a mask, and not name a column of dates
         try:
             table = validate_data(self, X, reset=reset, accept_sparse=True, dtype=float, ensure_all_finite=False)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['SEEDS', 'CrossValidation', 'choose_k', 'smallest_k', 'Stability', 'stability']
 
-# %% ../nbs/56_selection.ipynb #ae6bea3b
+# %% ../nbs/56_selection.ipynb #58dc9275
 import bisect
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from .core.arrays import Floats, Indices, largest
-from .core.budget import Budget, finish
+from .core.budget import Budget, Interrupted, finish
 from .core.checks import check_choice, check_count, check_number, check_table, is_sparse, looks_like_a_matrix
 from .core.component import Component, to_component
 from .core.covariance import Covariance, as_covariance
@@ -50,7 +50,7 @@ def _quick_search(cov: Covariance, sizes: Sequence[int]) -> list[Component]:
 def _best(cov: Covariance, k: int, method: str | None) -> Component:
     return _quick_search(cov, [k])[0] if method is None else solve(cov, k, method)
 
-# %% ../nbs/56_selection.ipynb #5bf0ba84
+# %% ../nbs/56_selection.ipynb #c8aab6fa
 def _check_samples(X: Any, method: str | None) -> tuple[Any, list[str] | None]:
     """A table whose rows can be picked, dense or sparse, and its column names."""
     if method is not None:
@@ -83,7 +83,10 @@ def _in_batches(job: Any, tasks: Sequence[Indices], what: str) -> list[Any]:
     with Budget(work=len(tasks)) as budget:
         while len(results) < len(tasks):
             batch = tasks[len(results) :] if joblib_is_configured() else tasks[len(results) :][: 2 * thread_count()]
-            results += parallel_map(job, batch)
+            try:
+                results += parallel_map(job, batch)
+            except Interrupted:  # its result is one resample's component, which is no answer to this question
+                raise KeyboardInterrupt from None
             budget.status = f"{len(results)} of {len(tasks)} {what}"
             budget.spend(len(batch))
     return results

@@ -172,7 +172,7 @@ def test_ctrl_c_prints_the_best_so_far_and_writes_nothing(spca, monkeypatch):
     def interrupted(*arguments, **options):
         raise Interrupted(decompose(*arguments, **options))
 
-    monkeypatch.setattr(cli, "decompose", interrupted)
+    monkeypatch.setattr("spca_nb.command.decompose", interrupted)
     status, out, err = spca("data.csv -k 2 --output out.csv")
     assert "No file was written" in err
     assert status == 130 and "2 of 5 variables" in out and os.listdir() == ["data.csv"]

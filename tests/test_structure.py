@@ -26,6 +26,7 @@ LAYERS = [
     ["estimator"],
     ["plot"],
     ["files"],
+    ["command"],
     ["cli"],
 ]
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}

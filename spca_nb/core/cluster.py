@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['FAN_IN', 'read_dask', 'compute_if_square', 'map_rows']
 
-# %% ../../nbs/data/65_dask.ipynb #7ea41548
+# %% ../../nbs/data/65_dask.ipynb #6a56d7f4
 import itertools
 import math
 from collections.abc import Callable
@@ -13,12 +13,13 @@ from typing import Any
 
 from dask.delayed import delayed
 
+from .checks import defines
 from .chunks import Piece, as_columns, check_chunk, join
 from .columns import Columns
 
 FAN_IN = 8  # pieces that one task joins
 
-# %% ../../nbs/data/65_dask.ipynb #4a487147
+# %% ../../nbs/data/65_dask.ipynb #69de1be7
 def _leaf(block: Any, number: int, center: bool) -> list[Piece]:
     return join(check_chunk(block, f"block {number} of X"), center)
 
@@ -30,7 +31,7 @@ def _branch(center: bool, *branches: list[Piece]) -> list[Piece]:
 def _row_blocks(X: Any) -> list[Any]:
     if X.ndim != 2:
         raise ValueError(f"X must be a 2-D table with rows and columns, not a {X.ndim}-D one.")
-    if hasattr(X, "columns"):
+    if defines(X, "columns"):
         return list(X.to_delayed())
     return list((X if X.numblocks[1] == 1 else X.rechunk({1: -1})).to_delayed().ravel())
 
@@ -42,12 +43,12 @@ def read_dask(X: Any, center: bool) -> Columns:
         level = [delayed(_branch)(center, *level[start : start + FAN_IN]) for start in range(0, len(level), FAN_IN)]
     return as_columns(level[0].compute(), center, "X")
 
-# %% ../../nbs/data/65_dask.ipynb #ec2c29ee
+# %% ../../nbs/data/65_dask.ipynb #08bfc39b
 def compute_if_square(X: Any) -> Any:
     """A square Dask table in memory, since it may be a matrix. Any other as it is."""
     if X.ndim != 2:
         return X
-    if not hasattr(X, "columns") and any(map(math.isnan, X.shape)):
+    if not defines(X, "columns") and any(map(math.isnan, X.shape)):
         X = X.copy().compute_chunk_sizes()
     return X.compute() if len(X) == X.shape[1] else X
 

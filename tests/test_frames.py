@@ -1,0 +1,82 @@
+"""Labels are only labels, and masks and row labels are not lost on the way."""
+
+import dask.array as da
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+import sklearn
+
+import spca_nb as sp
+
+X = np.random.default_rng(0).standard_normal((20, 3))
+FRAME = pd.DataFrame(X, columns=list("abc"), index=pd.Index(range(100, 120), name="sample"))
+ATTRIBUTES = [
+    ["filled", "mask", "_mask"],
+    ["columns", "index", "shape"],
+    ["support", "iloc", "ndim"],
+    ["to_delayed", "__dask_graph__", "compute"],
+    ["dtype", "dtypes", "sparse"],
+    ["toarray", "fit", "values"],
+]
+
+
+@pytest.mark.parametrize("names", ATTRIBUTES)
+def test_a_column_may_have_any_name(names):
+    frame = pd.DataFrame(X, columns=names)
+    for table in (frame, frame.cov(), sp.Covariance.from_chunks([frame[:9], frame[9:]])):
+        best = sp.solve(table, 3)
+        assert best.names == names and np.isclose(best.variance, sp.solve(X, 3).variance)
+    assert sp.stability(frame, 2, resamples=2).names == names
+    scores = sp.SparsePCA(1, 2).fit_transform(X)
+    for model in (sp.SparsePCA(1, 2).fit(frame), sp.SparsePCA(1, 2).fit_covariance(frame.cov(), frame.mean())):
+        assert np.allclose(model.transform(frame), scores) and np.allclose(model.transform(frame.iloc[0]), scores[:1])
+    with pytest.raises(ValueError, match="2-D"):
+        sp.solve(frame.iloc[0], 1)
+
+
+@pytest.mark.parametrize("names", [ATTRIBUTES[0], ATTRIBUTES[1]])
+def test_a_dask_column_may_have_such_a_name(names):
+    best = sp.solve(dd.from_pandas(pd.DataFrame(X, columns=names), npartitions=2), 3)
+    assert best.names == names and np.isclose(best.variance, sp.solve(X, 3).variance)
+
+
+@pytest.mark.parametrize("job", [sp.choose_k, sp.stability, sp.solve, sp.isometry_constant])
+def test_a_masked_dask_array_has_missing_values(job):
+    with pytest.raises(ValueError, match=r"missing value \(NaN\) in row 4, column 1"):
+        job(da.ma.masked_equal(da.from_array(X, chunks=(7, 3)), X[4, 1]), 2)
+
+
+def test_a_dask_table_is_resampled_like_any_other():
+    expected = sp.choose_k(X, 2).fold_variances
+    for table in (da.ma.masked_equal(da.from_array(X, chunks=(7, 3)), 99), dd.from_pandas(FRAME, npartitions=3)):
+        assert np.allclose(sp.choose_k(table, 2).fold_variances, expected)
+
+
+def test_pandas_output_keeps_the_index_of_a_dask_frame():
+    frame = FRAME[(FRAME.index < 105) | (FRAME.index > 114)]
+    lazy = dd.from_pandas(FRAME, npartitions=4).map_partitions(lambda part: part[part.index.isin(frame.index)])
+    expected = sp.SparsePCA(2, 2).set_output(transform="pandas").fit_transform(frame)
+    pd.testing.assert_frame_equal(sp.SparsePCA(2, 2).set_output(transform="pandas").fit_transform(lazy), expected)
+    model = sp.SparsePCA(2, 2).fit(lazy)
+    with sklearn.config_context(transform_output="pandas"):
+        pd.testing.assert_frame_equal(model.transform(lazy), expected)
+    assert isinstance(model.transform(lazy), np.ndarray) and expected.index.equals(frame.index)
+
+
+@pytest.mark.parametrize("frame", [FRAME, pd.DataFrame(X)])
+def test_one_row_is_one_sample(frame):
+    model = sp.SparsePCA(2, 2).fit(frame)
+    assert np.array_equal(model.transform(frame.iloc[3]), model.transform(frame.iloc[[3]]))
+    assert model.score(frame.iloc[3]) == model.score(frame.iloc[[3]])
+    assert model.set_output(transform="pandas").transform(frame.iloc[3]).index.tolist() == [frame.index[3]]
+
+
+def test_any_other_series_is_refused():
+    model = sp.SparsePCA(2, 2).fit(FRAME)
+    with pytest.raises(ValueError, match="to_frame"):
+        model.transform(FRAME["a"][:3])
+    with pytest.raises(ValueError, match="same order"):
+        model.transform(FRAME.iloc[0][::-1])
+    with pytest.raises(ValueError, match="2-dimensional"):
+        model.fit(FRAME["a"])
