@@ -1,5 +1,6 @@
-"""Subset selection and restricted isometry constants, against enumeration."""
+"""Subset selection, sparse SVD and isometry constants, against enumeration in exact arithmetic."""
 
+from fractions import Fraction
 from itertools import combinations
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 
 from spca_nb.applications import subsets
 from spca_nb.applications.recovery import isometry_constant, l1_decode, recovery_condition
+from spca_nb.applications.singular_vectors import sparse_svd
 from spca_nb.applications.subsets import subset_selection
 from spca_nb.core.budget import Budget, Interrupted
 from spca_nb.testing import awkward_data
@@ -21,6 +23,30 @@ def best_residual(X, y, k):
     basis, strengths, _ = np.linalg.svd(blocks, full_matrices=False)
     fits = np.einsum("snk,sk->sn", basis, (y @ basis) * (strengths > 1e-12))
     return ((y - fits) ** 2).sum(axis=1).min()
+
+
+def exact_products(*columns):
+    table = np.array([[Fraction(cell) for cell in column.tolist()] for column in columns])
+    return table @ table.T
+
+
+def exact_residuals(products, k, chosen=()):
+    """The residual of the last column on each k of the others."""
+    if len(chosen) == k:
+        return {chosen: products[-1, -1]}
+    found, first = {}, chosen[-1] + 1 if chosen else 0
+    for j in range(len(products) - k + len(chosen)):
+        row, rest = products[j, j + 1 :], products[j + 1 :, j + 1 :]
+        left = rest - np.outer(row, row / products[j, j]) if products[j, j] else rest
+        found |= exact_residuals(left, k, (*chosen, first + j))
+    return found
+
+
+def check(found, truths):
+    truth = min(truths.values())
+    assert found.lower_bound <= truth
+    assert found.residual >= truths[tuple(found.support)] * (1 - 1e-8) - 1e-45 * found.total
+    assert not found.optimal or found.residual <= max(truth * (1 + 1e-6), 2e-31 * found.total)
 
 
 def tables():
@@ -40,22 +66,22 @@ def tables():
 def test_every_method_brackets_the_best_subset(name, X):
     noise, signal = np.random.default_rng(0).standard_normal(len(X)), X[:, 1] - X[:, 5]
     for y in [noise, signal + 0.01 * np.abs(signal).max() * noise, X[:, 1] + X[:, 5], np.ones(len(X))]:
+        products = exact_products(*X.T, y)
         for k in [1, 2, 3, 5, 8]:
-            truth = best_residual(X, y, k)
-            slack = 1e-6 * truth + 1e-12 * (y @ y)
+            truths = exact_residuals(products, k)
             for method in METHODS:
                 found = subset_selection(X, y, k, method)
                 assert len(set(found.support)) == k
                 assert not np.delete(found.coefficients, found.support).any()
-                assert found.lower_bound <= truth + slack
-                assert not found.optimal or found.residual <= truth + slack
-                # These columns share nine digits, so any fit on them, the oracle's too, is known only this well.
-                lost = 16 * np.finfo(float).eps * (np.abs(found.coefficients) @ np.linalg.norm(X, axis=0))
-                blur = slack + lost * np.sqrt(truth) * (name == "large mean")
-                assert found.residual >= truth - blur
-                assert np.sum((y - X @ found.coefficients) ** 2) == pytest.approx(found.residual, abs=blur)
-                if method in ("auto", "exhaustive"):
-                    assert found.residual - found.lower_bound <= blur if name == "large mean" else found.optimal
+                check(found, truths)
+                weights = np.array([*map(Fraction, found.coefficients), -1])
+                last_digits = 4 * np.finfo(float).eps * (np.abs(found.coefficients) @ np.linalg.norm(X, axis=0))
+                assert float(weights @ products @ weights) == pytest.approx(found.residual, 1e-7, last_digits**2)
+                if method in ("auto", "exhaustive") and not found.optimal:
+                    # The one excuse: the true optimum lives on the last digits of columns that are otherwise dependent.
+                    block = X[:, min(truths, key=truths.get)]
+                    assert np.linalg.cond(block / np.linalg.norm(block, axis=0)) > 1e12 and found.limited_by_rounding
+                    assert found.residual <= best_residual(X, y, k) * (1 + 1e-6) + 1e-12 * found.total
 
 
 def hard_problem(seed, n, p=16):
@@ -75,15 +101,16 @@ def test_auto_attains_the_optimum_at_16_columns(n, k):
 
 def test_the_search_finds_the_optimum_from_a_bad_start_and_its_bound_holds_at_every_stop():
     X, y = hard_problem(0, 30, 12)
-    problem, truth = subsets._prepare(X, y[:, None])[0], best_residual(X, y, 5) / (y @ y)
+    given, truth = subsets._read(X, y)[0], best_residual(X, y, 5) / (y @ y)
     finished = []
     for work in np.geomspace(1, 1e9, 40):
-        search = subsets._Search(problem, np.arange(7, 12), Budget(work=work))
+        search = subsets._Search(subsets._Fits(given, 5, Budget(work=work)))
+        search.fits.offer(np.arange(7, 12))
         search.run()
         assert 0 < search.lower_bound <= truth
         finished.append(search.finished)
     assert finished[-1] and not finished[0]
-    assert search.residual == pytest.approx(truth)
+    assert search.fits.residual == pytest.approx(truth)
 
 
 def test_the_certificate_proves_a_clear_signal_and_no_time_proves_nothing_hard():
@@ -191,3 +218,98 @@ def test_bounds_hold_at_every_shape(n):
             truth = best_residual(X, y, k)
             for method in METHODS:
                 assert subset_selection(X, y, k, method).lower_bound <= truth * (1 + 1e-9) + 1e-20
+
+
+def cases(seed, n=20):
+    """A name, a table, a response, and whether a proof is expected."""
+    rng = np.random.default_rng(seed)
+    Z, noise, ones = rng.standard_normal((n, 6)), rng.standard_normal(n), np.ones(n)
+    start, duration = 1.7e9 + 1e5 * rng.random(n), 60 * rng.random(n)
+    yield "scales", Z * np.geomspace(1e-9, 1e9, 6), Z[:, 0] + Z[:, 5] + noise, True
+    yield "times", np.c_[start, start + duration, Z[:, :4]], duration + 0.01 * noise, True
+    yield "times and ones", np.c_[ones, start, start + duration, Z[:, :3]], 5 + duration + 1e-4 * noise, True
+    whole = np.rint(np.c_[start, duration])
+    yield "exact sum", np.c_[whole, whole.sum(axis=1), Z[:, :3]], duration + noise, True
+    yield "dummies", np.c_[ones, np.eye(3)[np.arange(n) % 3], Z[:, :2]], noise + np.arange(n) % 3, True
+    yield "duplicates", Z[:, [0, 1, 0, 2, 1, 3]] * [1, 1, -2, 1, 1, 0], noise, True
+    yield "offset response", np.c_[ones, Z[:, :5]], 1.7e9 + 1e-3 * (Z[:, 3] + noise), True
+    yield "rounded sum", np.c_[Z[:, :5], Z[:, 0] + Z[:, 1]], noise, False
+    yield "low rank", Z[:, :2] @ rng.standard_normal((2, 6)), noise, False
+    yield "wide", Z[:4], noise[:4], True
+    for digit in [8, 10, 12, 13, 15, 16]:
+        twins = np.c_[Z[:, :5], Z[:, 0] + 10.0**-digit * Z[:, 5]]
+        yield f"twins to {digit}", twins, Z[:, 5] + 0.1 * noise, digit <= 10
+        yield f"perfect to {digit}", Z, Z[:, 0] + 10.0**-digit * (Z[:, 4] + noise), True
+    nanoseconds, lapse = 17 * 10**17 + rng.integers(0, 10**15, n), rng.integers(0, 10**10, n)
+    small = rng.integers(-100, 100, (n, 4))
+    yield "int64", np.c_[nanoseconds, nanoseconds + lapse, small], lapse + small[:, 0] + rng.integers(0, 9, n), True
+    yield "int64 twins", np.c_[nanoseconds, nanoseconds + small[:, 0], small[:, 1:]], small[:, 0] + noise, False
+    yield "int64 response", np.c_[nanoseconds, small], nanoseconds + small[:, 2] + rng.integers(0, 9, n), True
+
+
+@pytest.mark.parametrize(("X", "y", "provable"), [pytest.param(*case, id=name) for name, *case in cases(0)])
+def test_subsets_hold_for_the_numbers_as_given(X, y, provable):
+    products = exact_products(*X.T, y)
+    for k in range(1, 6):
+        truths = exact_residuals(products, k)
+        for method in METHODS:
+            check(found := subset_selection(X, y, k, method), truths)
+            if method in ("auto", "exhaustive"):
+                assert found.optimal or (not provable and "rounding" in str(found))
+
+
+def test_large_integers_survive_a_mixed_frame_and_a_list():
+    X, y = next((X, y) for name, X, y, _ in cases(1) if name == "int64")
+    truths, frame = exact_residuals(exact_products(*X.T, y), 3), pd.DataFrame(X).astype({5: float})
+    for table in [frame, X.tolist()]:
+        check(found := subset_selection(table, pd.Series(y), 3), truths)
+        assert found.optimal
+
+
+def test_a_million_rows_of_times_end_in_a_proof():
+    rng, repeats = np.random.default_rng(0), 10_000
+    start, duration = 1.7e9 + 1e6 * rng.random(100), 60 * rng.random(100)
+    X, y = np.c_[np.ones(100), start, start + duration, rng.random((100, 2))], duration + 0.01 * rng.random(100)
+    found = subset_selection(np.tile(X, (repeats, 1)), np.tile(y, repeats), 3)
+    check(found, exact_residuals(repeats * exact_products(*X.T, y), 3))
+    assert found.optimal
+
+
+@pytest.mark.parametrize("name", ["scales", "times and ones", "perfect to 12", "twins to 13"])
+def test_bounds_hold_for_supports_too_large_for_exact_arithmetic(name, monkeypatch):
+    monkeypatch.setattr(subsets, "MOST_EXACT", 0)
+    X, y = next((X, y) for case, X, y, _ in cases(3) if case == name)
+    for k in range(1, 7):
+        check(found := subset_selection(X, y, k), exact_residuals(exact_products(*X.T, y), k))
+        assert found.optimal or name == "twins to 13"
+
+
+def is_above(level, matrix):
+    """Whether every eigenvalue of a rational symmetric matrix is below `level`."""
+    rest = Fraction(level) * np.eye(len(matrix), dtype=object) - matrix
+    while len(rest) and rest[0, 0] > 0:
+        rest = rest[1:, 1:] - np.outer(rest[0, 1:], rest[0, 1:] / rest[0, 0])
+    return not len(rest)
+
+
+@pytest.mark.parametrize("X", [pytest.param(X, id=name) for name, X, _, _ in cases(2, 6) if "to" not in name])
+def test_sparse_svd_brackets_the_exact_value(X):
+    for sizes in [(1, 2), (2, 2), (len(X), X.shape[1])]:
+        found = sparse_svd(X, *sizes, tol=1e-2)
+        choices = [list(combinations(range(n), k)) for n, k in zip(X.shape, sizes, strict=True)]
+        blocks = [exact_products(*X[np.ix_(rows, columns)]) for rows in choices[0] for columns in choices[1]]
+        assert all(is_above(Fraction(found.upper_bound) ** 2, block) for block in blocks)
+        assert not all(is_above((found.value * (1 - 1e-12)) ** 2, block) for block in blocks)
+
+
+@pytest.mark.parametrize("repeats", [1, 50_000])
+def test_isometry_constant_brackets_the_exact_value(repeats):
+    Z = np.random.default_rng(0).standard_normal((20, 4))
+    for F in [np.linalg.qr(Z)[0], np.linalg.qr(Z)[0] + 1e-5 * Z, (1e9 + Z) / 5e9, Z * np.geomspace(1e-9, 1e9, 4)]:
+        F = F / np.sqrt(repeats)
+        found = isometry_constant(np.tile(F, (repeats, 1)), 2)
+        excess = repeats * exact_products(*F.T) - np.eye(4, dtype=object)
+        blocks = [sign * excess[np.ix_(S, S)] for S in combinations(range(4), 2) for sign in (1, -1)]
+        assert all(is_above(found.upper, block) for block in blocks)
+        assert not all(is_above(found.lower, block) for block in blocks)
+        assert found.upper - found.lower < 1e-6 * max(found.upper, 1)

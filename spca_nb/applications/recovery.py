@@ -5,21 +5,24 @@
 # %% auto #0
 __all__ = ['IsometryConstant', 'isometry_constant', 'RecoveryCondition', 'recovery_condition', 'l1_decode']
 
-# %% ../../nbs/applications/61_recovery.ipynb #4eee7261
+# %% ../../nbs/applications/61_recovery.ipynb #832b2cb5
+import contextlib
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
+from .factors import PIECE, OutOfTime, check_time, products
 from .stepwise import unit_columns
 from .subsets import check_response
-from ..core.arrays import EPSILON, Floats, Indices, power_of_two
-from ..core.budget import Interrupted, Result
+from ..core.arrays import EPSILON, Floats, Indices, largest, power_of_two
+from ..core.budget import Budget, Interrupted, seconds_left
 from ..core.checks import check_count, check_table, seconds_allowed
 from ..core.component import Component
 from ..core.covariance import Covariance
 from ..core.display import Printable, Table
-from ..core.storage import Selection, Storage, inner_products
+from ..core.storage import DenseMatrix, Selection, Storage, inner_products
+from ..methods import find_method
 from ..solver import solve
 
 # %% ../../nbs/applications/61_recovery.ipynb #236beb44
@@ -49,7 +52,7 @@ class _Reflected(Storage):
     def ceiling(self) -> float:
         return self.height
 
-# %% ../../nbs/applications/61_recovery.ipynb #af9912e7
+# %% ../../nbs/applications/61_recovery.ipynb #bf3326ec
 @dataclass(frozen=True, eq=False, repr=False)
 class IsometryConstant(Printable):
     """Bounds on a restricted isometry constant.
@@ -58,7 +61,7 @@ class IsometryConstant(Printable):
     ----------
     k : the number of columns.
     lower, upper : δ_k lies between them.
-    support : k columns that reach `lower`.
+    support : k columns that reach at least `lower`.
     """
 
     k: int
@@ -72,51 +75,65 @@ class IsometryConstant(Printable):
     def _table(self) -> Table:
         return Table("Restricted isometry constant", ["constant", "at least", "at most"], [self._row()])
 
-# %% ../../nbs/applications/61_recovery.ipynb #915b2b8b
-def _gram(F: Floats) -> Covariance:
-    """FᵀF, which stays a product if F is wide."""
-    directions, lengths = unit_columns(F)
-    scale = power_of_two(lengths[directions.any(axis=0)].max(initial=0.0))
-    if scale > 1e140:
+# %% ../../nbs/applications/61_recovery.ipynb #df41ead3
+class _Bracket:
+    """What is known of δ_k: how far k columns can stretch and shrink a vector at most, and what some do reach."""
+
+    def __init__(self, squares: Floats, rows: int, k: int) -> None:
+        self.k, self.support = k, np.sort(largest(np.abs(squares - 1), k))
+        trace = float(squares[largest(squares, k)].sum())
+        self.lower, self.sum_error = float(np.abs(squares - 1).max()), (rows + 2) * EPSILON * trace
+        self.uppers = {"stretch": trace - 1, "shrink": 1.0 if k > 1 else self.lower}
+
+    def narrow(self, side: str, found: Component, offset: float) -> None:
+        self.uppers[side] = min(self.uppers[side], found.upper_bound + offset)
+        if found.variance + offset >= self.lower:
+            self.lower, self.support = found.variance + offset, found.support
+
+    def constant(self) -> IsometryConstant:
+        upper = max(self.uppers.values())
+        rounding = self.sum_error + 256 * self.k * EPSILON * (1 + upper)
+        return IsometryConstant(self.k, max(self.lower - rounding, 0.0), upper + rounding, self.support)
+
+
+def _search(vectors: Floats, unit: float, brackets: list[_Bracket], method: str) -> None:
+    """Narrow each bracket with two calls of `solve`, which share the time equally."""
+    is_slow = len(vectors) <= vectors.shape[1] and len(vectors) * vectors.size > PIECE
+    gram = DenseMatrix(products(vectors), from_data=True) if is_slow else inner_products(vectors)
+    height, share = 2 * float(gram.diagonal.max()), seconds_left() / (2 * len(brackets))
+    sides = [("stretch", gram, -1.0), ("shrink", _Reflected(gram, height), 1 - unit * height)]
+    for bracket in brackets:
+        for side, storage, offset in sides:
+            if side == "shrink" and bracket.lower >= 1:  # shrinking stops at length 0, so it cannot matter
+                continue
+            check_time()
+            seconds = None if share == np.inf else max(min(share, seconds_left()), 0.0)
+            try:
+                bracket.narrow(side, solve(Covariance(storage, unit), bracket.k, method, seconds), offset)
+            except Interrupted as stop:
+                bracket.narrow(side, stop.result, offset)
+                raise
+
+
+def _constants(F: Floats, sizes: list[int], method: str, time_limit: Any) -> tuple[list[IsometryConstant], bool]:
+    """The constants of these sizes, and whether Ctrl-C cut the work short."""
+    find_method(method)  # a wrong name is refused even if no time is left to use it
+    scale = power_of_two(max(F.max(), -F.min()))
+    vectors = np.divide(F.T, scale, order="C")
+    squares = np.einsum("ij,ij->i", vectors, vectors)
+    longest = power_of_two(np.sqrt(squares.max()))
+    if scale * longest > 1e140:
         raise ValueError("The squares of F are too large for float64. Scale its columns to length 1.")
-    return Covariance(inner_products(F.T / scale), scale**2)
+    vectors /= longest
+    brackets, interrupted = [_Bracket(scale**2 * squares, len(F), k) for k in sizes], False
+    try:
+        with Budget(seconds=seconds_allowed(time_limit)), contextlib.suppress(OutOfTime):
+            _search(vectors, (scale * longest) ** 2, brackets, method)
+    except KeyboardInterrupt:
+        interrupted = True
+    return [bracket.constant() for bracket in brackets], interrupted
 
-
-class _Searches:
-    """Calls of `solve` that, after a Ctrl-C, return at once with what they have."""
-
-    def __init__(self, method: str, time_limit: float | None, count: int) -> None:
-        self.method, self.interrupted = method, False
-        self.seconds = None if time_limit is None else seconds_allowed(time_limit) / count
-
-    def solve(self, cov: Covariance, k: int) -> Component:
-        try:
-            return solve(cov, k, self.method, 0 if self.interrupted else self.seconds)
-        except Interrupted as stop:
-            self.interrupted = True
-            return cast(Component, stop.result)
-
-    def deliver(self, result: Result) -> Result:
-        if self.interrupted:
-            raise Interrupted(result)
-        return result
-
-
-def _constant(F: Floats, k: int, searches: _Searches) -> IsometryConstant:
-    gram = _gram(F)
-    stretch = searches.solve(gram, k)
-    lower, upper, support = stretch.variance - 1, stretch.upper_bound - 1, stretch.support
-    if lower < 1:  # else shrinking, which stops at length 0, cannot matter
-        height = 2 * float(gram.storage.diagonal.max())
-        shrink = searches.solve(Covariance(_Reflected(gram.storage, height), gram.unit), k)
-        offset = 1 - gram.unit * height
-        if shrink.variance + offset > lower:
-            lower, support = shrink.variance + offset, shrink.support
-        upper = max(upper, shrink.upper_bound + offset)
-    rounding = 4 * EPSILON * (len(F) + 64 * k) * max(stretch.upper_bound, 1.0)
-    return IsometryConstant(k, max(lower - rounding, 0.0), upper + rounding, support)
-
-# %% ../../nbs/applications/61_recovery.ipynb #9f7bf0ca
+# %% ../../nbs/applications/61_recovery.ipynb #10237169
 def isometry_constant(F: Any, k: int, method: str = "auto", time_limit: float | None = None) -> IsometryConstant:
     """Bounds on the smallest δ with |‖Fx‖² − ‖x‖²| ≤ δ‖x‖² for every x with k entries.
 
@@ -131,10 +148,13 @@ def isometry_constant(F: Any, k: int, method: str = "auto", time_limit: float | 
     ------
     Interrupted : on Ctrl-C. Its `result` holds the bounds so far.
     """
-    matrix, searches = check_table(F, "F")[0], _Searches(method, time_limit, 2)
-    return searches.deliver(_constant(matrix, check_count(k, "k", matrix.shape[1]), searches))
+    matrix = check_table(F, "F")[0]
+    (constant,), interrupted = _constants(matrix, [check_count(k, "k", matrix.shape[1])], method, time_limit)
+    if interrupted:
+        raise Interrupted(constant)
+    return constant
 
-# %% ../../nbs/applications/61_recovery.ipynb #c7b3a703
+# %% ../../nbs/applications/61_recovery.ipynb #92a519cf
 @dataclass(frozen=True, eq=False, repr=False)
 class RecoveryCondition(Printable):
     """Whether δ_k + δ_2k + δ_3k < 1. `constants` holds the bounds on the three."""
@@ -171,8 +191,10 @@ def recovery_condition(F: Any, k: int, method: str = "auto", time_limit: float |
     matrix = check_table(F, "F")[0]
     p = matrix.shape[1]
     k = check_count(k, "k", p)
-    searches = _Searches(method, time_limit, 6)
-    return searches.deliver(RecoveryCondition([_constant(matrix, min(times * k, p), searches) for times in (1, 2, 3)]))
+    constants, interrupted = _constants(matrix, [min(times * k, p) for times in (1, 2, 3)], method, time_limit)
+    if interrupted:
+        raise Interrupted(RecoveryCondition(constants))
+    return RecoveryCondition(constants)
 
 # %% ../../nbs/applications/61_recovery.ipynb #d4f095e4
 def l1_decode(F: Any, measurements: Any) -> Floats:
