@@ -134,6 +134,16 @@ def test_ctrl_c_keeps_the_best_subset(monkeypatch):
     assert stop.value.result.lower_bound <= best_residual(X, y, 5) <= stop.value.result.residual * (1 + 1e-9)
 
 
+def test_a_stepwise_method_gives_its_own_answer_and_under_a_limit_is_no_worse_than_forward():
+    X, y = hard_problem(0, 20)
+    worse = 0
+    for k in range(1, 8):
+        ahead, own = (subset_selection(X, y, k, method).residual for method in ["forward", "backward"])
+        assert subset_selection(X, y, k, "backward", 1e9).residual == pytest.approx(min(ahead, own))
+        worse += own > 1.001 * ahead
+    assert worse
+
+
 def test_names_and_a_zero_response():
     frame = pd.DataFrame(np.random.default_rng(0).standard_normal((9, 3)), columns=["a", "<b>", "c"])
     found = subset_selection(frame, 2 * frame["<b>"], 1)

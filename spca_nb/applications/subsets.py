@@ -380,7 +380,7 @@ class _Search:
                 opened = [node._replace(first=j + 1), *child]
             self.stack[-1:] = opened  # in one step, so that Ctrl-C cannot lose a node
 
-# %% ../../nbs/applications/60_subsets.ipynb #b8f92d7f
+# %% ../../nbs/applications/60_subsets.ipynb #cd6466c2
 STEPWISE = {"forward": forward, "backward": backward, "lasso": lasso}
 DEFAULT_WORK = 4e9  # a few seconds
 QUICK_WORK = 1e7  # too little to be worth a fallback
@@ -441,14 +441,15 @@ class _Course:
             self.bound = max(self.bound, certified_residual(fits.problem, filled(fits.best[0], fits.k), fits.error))
 
     def guess(self, method: str) -> None:
-        """One stepwise method. Under a time limit, forward selection stands by in case it does not finish."""
-        fits = self.fits
-        if method == "forward" or self.budget.limited:
-            self.first_guess()
+        """One stepwise method. Forward selection stands by in case it is cut short, and competes under a limit."""
+        fits, nothing = self.fits, self.fits.best
+        self.first_guess()
         fits.compress()
-        if method != "forward" and self.is_open():
+        if method != "forward" and seconds_left() > 0:
             support = STEPWISE[method](fits.problem, fits.k, self.budget)
-            if self.is_open():
+            if not self.budget.limited:
+                fits.best = nothing
+            if not self.budget.exhausted:
                 fits.offer(support)
         self.certify()
 
