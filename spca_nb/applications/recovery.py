@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['IsometryConstant', 'isometry_constant', 'RecoveryCondition', 'recovery_condition', 'l1_decode']
 
-# %% ../../nbs/applications/61_recovery.ipynb #832b2cb5
+# %% ../../nbs/applications/61_recovery.ipynb #58a790c0
 import contextlib
 from dataclasses import dataclass
 from typing import Any
@@ -21,6 +21,7 @@ from ..core.checks import check_count, check_table, seconds_allowed
 from ..core.component import Component
 from ..core.covariance import Covariance
 from ..core.display import Printable, Table
+from ..core.parallel import serial_blas
 from ..core.storage import DenseMatrix, Selection, Storage, inner_products
 from ..methods import find_method
 from ..solver import solve
@@ -75,7 +76,7 @@ class IsometryConstant(Printable):
     def _table(self) -> Table:
         return Table("Restricted isometry constant", ["constant", "at least", "at most"], [self._row()])
 
-# %% ../../nbs/applications/61_recovery.ipynb #df41ead3
+# %% ../../nbs/applications/61_recovery.ipynb #1b05ec06
 class _Bracket:
     """What is known of δ_k: how far k columns can stretch and shrink a vector at most, and what some do reach."""
 
@@ -96,6 +97,7 @@ class _Bracket:
         return IsometryConstant(self.k, max(self.lower - rounding, 0.0), upper + rounding, self.support)
 
 
+@serial_blas()
 def _search(vectors: Floats, unit: float, brackets: list[_Bracket], method: str) -> None:
     """Narrow each bracket with two calls of `solve`, which share the time equally."""
     is_slow = len(vectors) <= vectors.shape[1] and len(vectors) * vectors.size > PIECE

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['ROUND_WORK', 'LARGEST_SET', 'LAST_ROUNDING', 'TwoSided', 'SingularPair', 'sparse_svd']
 
-# %% ../../nbs/applications/62_sparse_svd.ipynb #f9630b7c
+# %% ../../nbs/applications/62_sparse_svd.ipynb #80695387
 import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -19,6 +19,7 @@ from ..core.budget import Budget, Interrupted, Result, Steps, finish
 from ..core.checks import check_count, check_number, check_table, seconds_allowed
 from ..core.component import PROOF_TOLERANCE, describe_gap, fix_sign, relative_gap
 from ..core.display import Printable, Table
+from ..core.parallel import serial_blas
 from ..core.storage import EIGEN_LIMIT
 from ..relax.admm import Splitting, step_work, top_eigenvalue, water_level
 from ..relax.remainder import Entries
@@ -317,10 +318,11 @@ class SingularPair(Printable):
         rows = [[f"{side} {names[j]}", f"{x[j]:.4f}"] for side, x, names in sides for j in np.flatnonzero(x)]
         return Table(title + ("" if self.converged else " (the relaxation did not converge)"), ["", "loading"], rows)
 
-# %% ../../nbs/applications/62_sparse_svd.ipynb #c99e34e0
+# %% ../../nbs/applications/62_sparse_svd.ipynb #ab9d7b2d
 LAST_ROUNDING = 1e-10  # a hundred times what those two add up to
 
 
+@serial_blas()
 def sparse_svd(A: Any, k_left: int, k_right: int, tol: float = 1e-4, time_limit: float | None = None) -> SingularPair:
     """The `k_left` rows and `k_right` columns of A with the largest singular value, and a bound on any others.
 

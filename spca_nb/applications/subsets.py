@@ -6,7 +6,7 @@
 __all__ = ['CERTIFICATE_LIMIT', 'MOST_PAIRED', 'PERFECT', 'STEPWISE', 'DEFAULT_WORK', 'QUICK_WORK', 'certified_residual',
            'Subset', 'check_response', 'subset_selection']
 
-# %% ../../nbs/applications/60_subsets.ipynb #50a03fa1
+# %% ../../nbs/applications/60_subsets.ipynb #bb3af791
 import contextlib
 import math
 from collections.abc import Iterator
@@ -34,6 +34,7 @@ from ..core.component import PROOF_TOLERANCE, describe_gap, relative_gap
 from ..core.covariance import Covariance
 from ..core.display import Printable, Table
 from ..core.incumbent import MARGIN
+from ..core.parallel import serial_blas
 from ..core.spectral_bounds import cheap_bounds
 from ..relax.rank_one import rank_one_certificate
 
@@ -567,7 +568,8 @@ def _present(course: _Course, labels: list[str] | None) -> Subset:
     sums = unit * residual, unit * bound * (1 - 4 * EPSILON), unit * fits.total
     return Subset(support, names, coefficients, *sums, blurred, fits.perfect)
 
-# %% ../../nbs/applications/60_subsets.ipynb #dd94d894
+# %% ../../nbs/applications/60_subsets.ipynb #17f5c3c6
+@serial_blas()
 def subset_selection(X: Any, y: Any, k: int, method: str = "auto", time_limit: float | None = None) -> Subset:
     """The k columns of X that predict y best by least squares, with a bound on how well any k can.
 
