@@ -58,20 +58,21 @@ class PenalisedComponent(Printable):
         table = Table("", ["variable", "loading"], []) if self.component is None else self.component._table()
         return table._replace(title=title + (", proved optimal" if self.optimal else ""))
 
-# %% ../nbs/52_penalty.ipynb #8e7eb765
+# %% ../nbs/52_penalty.ipynb #8db6d88f
 def _choose(cov: Covariance, kept: Indices, rho: float, bounds: Floats, curve: VariancePath) -> PenalisedComponent:
     reached, prices = len(curve), rho * np.arange(1, len(bounds) + 1)
     bounds = np.append(np.minimum(bounds[:reached], curve.upper_bounds), bounds[reached:])
     profits = np.append(0.0, curve.variances - prices[:reached])
     k = int(profits.argmax())
     value, upper_bound = float(profits[k]), float(max(profits[k], (bounds - prices).max(initial=0.0)))
+    upper_bound += cov.allowance(cov.p, bounds.max())  # for the cheap bounds, and for the variables eliminated
     component = None
     if k:
         own_bound = max(upper_bound + rho * k, curve[k].variance)
         component = replace(curve[k], support=kept[curve[k].support], upper_bound=own_bound, p=cov.p)
     return PenalisedComponent(component, value, upper_bound, rho, cov.p - len(kept))
 
-# %% ../nbs/52_penalty.ipynb #31060070
+# %% ../nbs/52_penalty.ipynb #8d2de9c8
 def solve_penalised(
     cov: Any, rho: float, method: str = "auto", time_limit: float | None = None, max_k: int = 500
 ) -> PenalisedComponent:
@@ -88,7 +89,7 @@ def solve_penalised(
     check_choice(method, "method", METHODS)
     kept = np.flatnonzero(cov.diagonal - min(cov.floor, 0.0) > rho)
     if not len(kept):
-        return PenalisedComponent(None, 0.0, 0.0, rho, cov.p)
+        return PenalisedComponent(None, 0.0, float(cov.allowance(cov.p)), rho, cov.p)
     rest = cov.subset(kept)
     bounds = cov.unit * cheap_bounds(rest.normalised(), rest.p)
     hopes = bounds - rho * np.arange(1, rest.p + 1)

@@ -5,40 +5,50 @@
 # %% auto #0
 __all__ = ['Answer', 'solve', 'path', 'renormalise', 'certify']
 
-# %% ../nbs/50_solver.ipynb #f6b08387
+# %% ../nbs/50_solver.ipynb #8c0d91d0
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 
-from .core.arrays import Indices, largest
+from .core.arrays import largest
 from .core.budget import Budget, Interrupted
 from .core.checks import check_count, check_support, seconds_allowed
 from .core.component import PROOF_TOLERANCE, Candidate, Component, VariancePath, relative_gap, to_component
 from .core.covariance import Covariance, as_covariance
-from .core.incumbent import grow
 from .core.parallel import serial_blas
 from .core.spectral_bounds import cheap_bounds
 from .methods import find_method
+from .search.first_guess import nested, ranking_around
 
 Answer = TypeVar("Answer")
 
-# %% ../nbs/50_solver.ipynb #5085dcce
-def _stand_in(cov: Covariance, k: int, found: dict[int, Candidate]) -> Indices:
-    """k reasonable variables, for a size that the method did not reach."""
+# %% ../nbs/50_solver.ipynb #b21f37ae
+def _stand_ins(cov: Covariance, missing: list[int], found: dict[int, Candidate]) -> Iterator[Candidate]:
+    """Reasonable variables, for the sizes that the method did not reach."""
     if not found:
-        return largest(cov.diagonal, k)
-    support, _, eigenpair = found[min(found, key=lambda size: abs(size - k))]
+        return nested(cov, largest(cov.diagonal, missing[-1]), missing)
+    support, _, eigenpair = found[min(found, key=lambda size: abs(size - missing[-1]))]
     weights = (eigenpair or cov.top_eigenpair(support))[1]
-    if len(support) > k:
-        return support[largest(np.abs(weights), k)]
-    return grow(cov, support, weights, k)
+    return nested(cov, ranking_around(cov, support, weights, missing[-1]), missing)
+
+
+def _better(old: Candidate, new: Candidate) -> Candidate:
+    """The new support unless it is known to be worse, under the lower bound of the two."""
+    worse = old.eigenpair and new.eigenpair and new.eigenpair[0] < old.eigenpair[0] - 1e-12 * abs(old.eigenpair[0])
+    kept = old if worse else new
+    return kept._replace(upper_bound=old.upper_bound if old.upper_bound < new.upper_bound else new.upper_bound)
 
 
 def _finish(cov: Covariance, sizes: Sequence[int], found: dict[int, Candidate]) -> list[Component]:
     """A component of each size, under the lowest bound known."""
-    chosen = [found.get(k) or Candidate(_stand_in(cov.normalised(), k, found)) for k in sizes]
+    if missing := [k for k in sizes if k not in found]:
+        found = found | {len(one.support): one for one in _stand_ins(cov.normalised(), missing, found)}
+    if sum(sizes) > cov.p:
+        cov = replace(cov, labels=cov.names)  # so that each name is made once
+    chosen = [found[k] for k in sizes]
     if all(one.eigenpair and relative_gap(one.eigenpair[0], one.upper_bound) <= PROOF_TOLERANCE for one in chosen):
         return [to_component(cov, one) for one in chosen]
     bounds = cheap_bounds(cov.normalised(), max(sizes))
@@ -46,7 +56,7 @@ def _finish(cov: Covariance, sizes: Sequence[int], found: dict[int, Candidate]) 
         bounds[:k] = np.minimum(bounds[:k], candidate.upper_bound)  # v_k grows with k
     return [to_component(cov, one._replace(upper_bound=bounds[len(one.support) - 1])) for one in chosen]
 
-# %% ../nbs/50_solver.ipynb #299a9b92
+# %% ../nbs/50_solver.ipynb #d54504d4
 def _check_options(cov: Covariance, method: str, options: dict[str, Any]) -> dict[str, Any]:
     parameters = inspect.signature(find_method(method)).parameters.values() if options else ()
     known = [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
@@ -76,15 +86,14 @@ def _run(
         with Budget(seconds=seconds) as budget:
             for candidate in propose(cov.normalised(), sizes, budget, **options):
                 k = len(candidate.support)
-                if k in found and found[k].upper_bound < candidate.upper_bound:
-                    candidate = candidate._replace(upper_bound=found[k].upper_bound)
-                found[k] = candidate
+                found[k] = _better(found[k], candidate) if k in found else candidate
                 budget.spend()
+            return present(_finish(cov, sizes, found))
     except KeyboardInterrupt:
-        raise Interrupted(present(_finish(cov, sizes, found))) from None
-    return present(_finish(cov, sizes, found))
+        with Budget(seconds=seconds_allowed(0)):
+            raise Interrupted(present(_finish(cov, sizes, found))) from None
 
-# %% ../nbs/50_solver.ipynb #99a75987
+# %% ../nbs/50_solver.ipynb #087db31c
 def solve(cov: Any, k: int, method: str = "auto", time_limit: float | None = None, **options: Any) -> Component:
     """The k variables whose combination explains the most variance, with a bound on what any k can.
 
@@ -92,9 +101,10 @@ def solve(cov: Any, k: int, method: str = "auto", time_limit: float | None = Non
     ----------
     cov : a `Covariance`, a symmetric matrix, or data with samples in rows.
     k : the number of variables, from 1 to p.
-    method : "auto" proves its answer within a default budget of a few seconds' work, or else reports the gap.
-        "exact" has no budget. `METHODS` lists the others.
-    time_limit : seconds, in place of the default budget.
+    method : "auto" proves its answer within a default budget of a few seconds' search, or else reports the gap.
+        One pass over all pairs of variables comes on top of that. "exact" has no budget. `METHODS` lists the others.
+    time_limit : seconds, in place of the default budget. It is kept to within a second or a tenth, apart from reading
+        the data and compiling. With "auto" and "exact", more time never gives a worse answer.
     **options : the method's own, such as `start`, a support to start from.
 
     Raises
@@ -116,7 +126,7 @@ def path(
     max_k = min(cov.p, 30) if max_k is None else check_count(max_k, "max_k", cov.p)
     return _run(cov, range(1, max_k + 1), method, time_limit, options, VariancePath)
 
-# %% ../nbs/50_solver.ipynb #63ebe015
+# %% ../nbs/50_solver.ipynb #96d0ed85
 def renormalise(cov: Any, loadings: Any) -> Component:
     """The best component on the variables where `loadings` is not zero, with a cheap bound."""
     cov = as_covariance(cov)
@@ -136,6 +146,7 @@ def certify(cov: Any, support: Any, time_limit: float | None = None) -> Componen
     variables = check_support(support, cov.names)
 
     def present(found: list[Component]) -> Component:
-        return to_component(cov, Candidate(variables, found[0].upper_bound / cov.unit))
+        own, best = to_component(cov, Candidate(variables)), found[0]
+        return replace(own, upper_bound=max(best.upper_bound, own.variance + own.rounding), rounding=best.rounding)
 
     return _run(cov, [len(variables)], "auto", time_limit, {"start": variables}, present)

@@ -5,12 +5,14 @@
 # %% auto #0
 __all__ = ['TIE', 'ranked', 'top_pair']
 
-# %% ../../nbs/search/21_ties.ipynb #abeae452
+# %% ../../nbs/search/21_ties.ipynb #d0272bc4
 import numpy as np
 
 from ..core.arrays import Floats, Indices, largest
 from ..core.covariance import Covariance
-from ..core.storage import EVERYTHING, Storage, WideData
+from ..core.deadline import affordable
+from ..core.lanczos import fixed_start, lanczos, nearest_top
+from ..core.storage import EVERYTHING, WideData
 
 TIE = 1e-10  # scores that differ by a smaller share than this count as equal
 
@@ -26,49 +28,23 @@ def ranked(scores: Floats, count: int, scale: float = 0.0) -> Indices:
     drops = values[:-1] - values[1:] > TIE * (np.abs(values[1:]) + scale)
     return order[np.lexsort((order, np.append(0, drops.cumsum())))][:count]
 
-# %% ../../nbs/search/21_ties.ipynb #67889ab8
-_START = np.random.default_rng(0).standard_normal(4099)
-
-
-def _lanczos(storage: Storage, start: Floats, most_steps: int = 160) -> tuple[float, Floats]:
-    basis, projected = np.empty((most_steps + 1, len(start))), np.zeros((most_steps, most_steps))
-    basis[0] = start / np.linalg.norm(start)
-    next_check = 8
-    for size in range(1, most_steps + 1):
-        known, product = basis[:size], storage.dot(basis[size - 1])
-        projected[size - 1, :size] = overlaps = known @ product
-        fresh = product - overlaps @ known
-        fresh -= (known @ fresh) @ known  # once is not enough to stay orthogonal
-        length = (fresh @ fresh) ** 0.5
-        closed = length**2 <= 1e-26 * (product @ product)
-        if closed or size == next_check:
-            values, vectors = np.linalg.eigh(projected[:size, :size])
-            if closed or length * abs(vectors[-1, -1]) <= 1e-14 * np.abs(values).max():
-                return _project(values, vectors, np.eye(1, size)[0], known)
-            next_check = min(size + size // 2, most_steps)
-        basis[size] = fresh / length
-    return storage.top_eigenpair()
-
-# %% ../../nbs/search/21_ties.ipynb #371a7c35
-def _project(values: Floats, vectors: Floats, start: Floats, basis: Floats | None = None) -> tuple[float, Floats]:
-    """The top eigenvalue, and the unit vector of its eigenspace that is nearest to `start`."""
-    top = vectors[:, values >= values[-1] - 1e-13 * abs(values[-1])]
-    vector = top @ (start @ top) if basis is None else top @ (start @ top) @ basis
-    return float(values[-1]), vector / np.linalg.norm(vector)
+# %% ../../nbs/search/21_ties.ipynb #5a35344e
+def _has_few_samples(order: int, n: float) -> bool:
+    return n < min(order / 4, 500) and affordable(order * n * n / 2)
 
 
 def top_pair(cov: Covariance, support: Indices | None = None) -> tuple[float, Floats]:
     """As `cov.top_eigenpair`, but the vector does not depend on rounding when the eigenvalue is repeated."""
     storage = cov.storage if support is None else cov.storage.subset(support)
     order = len(storage.diagonal)
-    start = _START[:order] if order <= len(_START) else np.resize(_START, order)
+    start = fixed_start(order)
     if order <= 48:
         values, vectors = np.linalg.eigh(storage.block(EVERYTHING, EVERYTHING))
-        value, vector = _project(values, vectors, start)
-    elif isinstance(storage, WideData) and storage.entry_cost < min(order / 4, 500) and storage.diagonal.any():
+        value, vector = nearest_top(values, vectors, start)
+    elif isinstance(storage, WideData) and _has_few_samples(order, storage.entry_cost) and storage.diagonal.any():
         factor = storage.vectors  # with few samples, FFᵀ is small and its eigenvectors give those of FᵀF
         values, directions = np.linalg.eigh(factor.T @ factor)
-        value, vector = _project(values, directions, start @ factor, factor.T)
+        value, vector = nearest_top(values, directions, start @ factor, factor.T)
     else:
-        value, vector = _lanczos(storage, start)
+        value, vector = lanczos(storage.dot, start)
     return cov.unit * value, vector
