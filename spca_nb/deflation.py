@@ -95,7 +95,7 @@ def _leading_names(part: Component) -> str:
     order = np.argsort(-np.abs(part.weights), kind="stable")
     return ", ".join([part.names[j] for j in order[:4]] + ["…"] * (part.k > 4))
 
-# %% ../nbs/55_deflation.ipynb #a0fe14ba
+# %% ../nbs/55_deflation.ipynb #53dd8eed
 class _Deflator:
     """The components found so far, and the matrix that they leave."""
 
@@ -123,7 +123,9 @@ class _Deflator:
         """For each variable of `left`, the variance that rounding error alone could give it."""
         noise = 2 * self.left.unit * self.left.errors._replace(doubt=0.0).allowances(self.left.storage.diagonal)
         for part in self.components if self.deflation in ("projection", "orthogonal") else ():
-            noise[part.support] += part.variance * (LOADING_ERROR * part.weights) ** 2 * (part.k > 1)
+            # The loading of a constant variable is nothing but error.
+            errors = np.where(self.cov.diagonal[part.support] == 0, 2.0, LOADING_ERROR) * part.weights
+            noise[part.support] += part.variance * errors**2 * (part.k > 1)
         return noise
 
     def is_noise(self, part: Component) -> bool:

@@ -110,7 +110,7 @@ def fix_sign(vector: Floats) -> Floats:
     sizes[tied] = sizes[tied].mean()
     return np.copysign(sizes, vector if vector[tied.argmax()] > 0 else -vector) + 0.0
 
-# %% ../../nbs/core/14_component.ipynb #5673c8c9
+# %% ../../nbs/core/14_component.ipynb #e4c5a059
 class Candidate(NamedTuple):
     """A method's proposal: distinct variables, in any order, and what else it knows.
 
@@ -131,7 +131,7 @@ def to_component(cov: Covariance, candidate: Candidate) -> Component:
         value = float(vector @ cov.storage.combine(candidate.support, vector)[candidate.support])
     order, bound = np.argsort(candidate.support), cov.unit * float(candidate.upper_bound)
     support, variance = candidate.support[order], cov.unit * float(value)
-    rounding = 2 * float(cov.allowance(len(support), bound if math.isfinite(bound) else variance))
+    rounding = 2 * float(cov.allowance(len(support), variance))
     # Rounding can leave a bound just below the value. Anything more, or a NaN, must not pass for a proof.
     if not bound + rounding >= variance - 1e-9 * max(abs(variance), cov.unit):
         raise ArithmeticError(f"A bug in spca_nb: the bound {bound} is below a variance of {variance}.")

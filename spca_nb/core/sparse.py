@@ -6,7 +6,7 @@
 __all__ = ['Positions', 'LISTED', 'SMALL_MATRIX', 'SLAB_CELLS', 'SPARE_DEPTH', 'PAIR_COST', 'CELL_COST', 'check_sparse',
            'with_rows', 'stored_sums', 'SparseColumns', 'SparseData', 'cheapest']
 
-# %% ../../nbs/data/63_sparse.ipynb #8d99f74f
+# %% ../../nbs/data/63_sparse.ipynb #2dd08102
 import math
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -30,7 +30,7 @@ LISTED = 512  # variables that one call of the kernel lists by sample
 SMALL_MATRIX = 2**20  # entries of a matrix that is worth forming however sparse its data
 SLAB_CELLS = 2**21  # zeros included, of the samples that are written out at once for BLAS
 SPARE_DEPTH = 20  # roundings in the means and their correction, beside those of the stored entries' products
-PAIR_COST, CELL_COST = 250, 60  # to meet two stored entries, and to write out a cell, in multiplications of BLAS
+PAIR_COST, CELL_COST = 500, 60  # to meet two stored entries, and to write out a cell, in multiplications of BLAS
 
 # %% ../../nbs/data/63_sparse.ipynb #0c791a16
 def check_sparse(X: Any, what: str) -> Any:
