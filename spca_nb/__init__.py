@@ -9,7 +9,7 @@ __all__ = ['METHODS', 'Component', 'Covariance', 'CrossValidation', 'Decompositi
            'optimality', 'path', 'plot', 'rank_one_certificate', 'rank_one_bounds', 'recovery_condition', 'renormalise',
            'scotlass', 'smallest_k', 'solve', 'solve_penalised', 'sparse_svd', 'stability', 'subset_selection']
 
-# %% ../nbs/support/93_package.ipynb #5842a687
+# %% ../nbs/support/93_package.ipynb #e6d5811a
 import importlib.util
 from typing import TYPE_CHECKING, Any
 
@@ -22,8 +22,9 @@ if TYPE_CHECKING:
     from spca_nb.core.component import Component, VariancePath
     from spca_nb.core.covariance import Covariance
     from spca_nb.core.interlacing import guaranteed_k
-    from spca_nb.deflation import Decomposition, decompose, deflated_variance, explained_variance
+    from spca_nb.deflation import Decomposition, decompose
     from spca_nb.estimator import SparsePCA as SparsePCA
+    from spca_nb.explained import deflated_variance, explained_variance
     from spca_nb.methods import METHODS
     from spca_nb.penalty import solve_penalised
     from spca_nb.relax.l0 import l0_relaxation
@@ -73,7 +74,7 @@ _all_ = [
     "subset_selection",
 ]
 
-# %% ../nbs/support/93_package.ipynb #cc81bbf6
+# %% ../nbs/support/93_package.ipynb #3f163101
 _HOMES = [
     "applications.recovery",
     "applications.singular_vectors",
@@ -83,6 +84,7 @@ _HOMES = [
     "core.covariance",
     "core.interlacing",
     "deflation",
+    "explained",
     "methods",
     "penalty",
     "relax.l0",

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['execute']
 
-# %% ../nbs/data/69_command.ipynb #f8da9630
+# %% ../nbs/data/69_command.ipynb #a95677d5
 import argparse
 import dataclasses
 import io
@@ -22,8 +22,8 @@ import numpy as np
 from .core.arrays import Floats
 from .core.budget import Interrupted
 from .core.checks import check_count, check_number, find_asymmetry
-from .core.columns import divisors
-from .core.covariance import Covariance
+from .core.component import LOST_DIGITS
+from .core.covariance import Covariance, as_correlations
 from .core.display import MOST_ROWS, say, visible
 from .deflation import Decomposition, decompose
 from .files.outputs import check_output, loadings_csv, loadings_picture, write_whole
@@ -91,7 +91,7 @@ def _check_options(options: argparse.Namespace) -> None:
     if options.plot:
         check_output(options.plot, "--plot", options.file, options.force)
 
-# %% ../nbs/data/69_command.ipynb #8a1fe1b0
+# %% ../nbs/data/69_command.ipynb #26af35c4
 def _note(text: str) -> None:
     say(f"spca: {visible(text)}\n")
 
@@ -106,12 +106,8 @@ def _as_matrix(values: Floats, names: list[str] | None, scale: bool) -> Covarian
             f"The matrix is not symmetric: {name(i)!r} with {name(j)!r} is {values[i, j]:.9g} above the diagonal "
             f"and {values[j, i]:.9g} below it. For data, leave out --covariance."
         )
-    if scale:
-        if values.diagonal().min() < 0:
-            raise ValueError(f"--scale needs variances, but that of {name(values.diagonal().argmin())!r} is negative.")
-        deviations = divisors(np.sqrt(values.diagonal()))
-        values = values / deviations / deviations[:, None]
-    return Covariance.from_matrix(values, names)
+    cov = Covariance.from_matrix(values, names)
+    return as_correlations(cov, "--scale") if scale else cov
 
 
 def _read_covariance(options: argparse.Namespace) -> Covariance:
@@ -126,7 +122,7 @@ def _read_covariance(options: argparse.Namespace) -> Covariance:
     _note(f"Read {n:,} samples of {p:,} variables.")
     return Covariance.from_data(values, scale=options.scale, names=names)
 
-# %% ../nbs/data/69_command.ipynb #b5f56e92
+# %% ../nbs/data/69_command.ipynb #0b2f926a
 def _as_json(parts: Decomposition) -> str:
     components = [
         {
@@ -144,6 +140,8 @@ def _as_json(parts: Decomposition) -> str:
 def _show(parts: Decomposition, as_json: bool) -> None:
     if parts.stop_reason:
         _note(f"Stopped after {len(parts.components)} component(s): {parts.stop_reason}.")
+    if as_json and any(part.limited_by_rounding for part in parts):
+        _note(f"Rounding error rules out a proof. {LOST_DIGITS}.")
     if not as_json and any(part.k > MOST_ROWS for part in parts):
         _note("Long tables are shortened. --json and --output give every loading.")
     tables = [*parts.components, parts] if len(parts.components) > 1 else parts.components

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['DEFLATIONS', 'LOADING_ERROR', 'Decomposition', 'decompose']
 
-# %% ../nbs/55_deflation.ipynb #06481c86
+# %% ../nbs/55_deflation.ipynb #87f7deb4
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -20,9 +20,6 @@ from .core.component import LOST_DIGITS, PROOF_TOLERANCE, Component
 from .core.covariance import Covariance, as_covariance
 from .core.display import Printable, Table
 from .explained import both_variances
-from .explained import deflated_variance as deflated_variance
-from .explained import explained_variance as explained_variance
-from .explained import unshared_variances as unshared_variances
 from .methods import METHODS
 from .orthogonal import solve_orthogonal, without_specks
 from .remainders import hotelling, project, schur

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['DEFAULT_K', 'SparsePCA']
 
-# %% ../nbs/57_estimator.ipynb #23e7ac0f
+# %% ../nbs/57_estimator.ipynb #2527da56
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -25,8 +25,9 @@ from spca_nb.core.checks import (
     looks_like_a_matrix,
 )
 from .core.columns import divisors
-from .core.covariance import Covariance
-from .deflation import decompose, unshared_variances
+from .core.covariance import Covariance, as_correlations
+from .deflation import decompose
+from .explained import unshared_variances
 
 try:
     from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
@@ -71,7 +72,7 @@ def _regression_on_scores(cov: Covariance, loadings: Floats) -> Floats:
     spread = divisors(np.sqrt(np.abs(among_scores.diagonal())))[:, None]
     return np.asarray(np.linalg.lstsq(among_scores / spread / spread.T, covariances / spread, rcond=1e-12)[0] / spread)
 
-# %% ../nbs/57_estimator.ipynb #59590c51
+# %% ../nbs/57_estimator.ipynb #b2cde52d
 def _check_mean(mean: Any, cov: Covariance) -> Floats:
     if np.shape(mean) not in ((), (cov.p,)):
         raise ValueError(f"mean must be one number or {cov.p}, but its shape is {np.shape(mean)}.")
@@ -80,20 +81,7 @@ def _check_mean(mean: Any, cov: Covariance) -> Floats:
         raise ValueError("mean lists the variables in another order than cov. Give both in the same order.")
     return check_table(np.broadcast_to(mean, (1, cov.p)), "mean")[0].flatten()
 
-
-def _as_correlations(cov: Covariance) -> Covariance:
-    """`cov` with every variance that is not zero scaled to 1."""
-    variances = cov.diagonal
-    if variances.min() < 0:
-        raise ValueError(f"scale=True needs variances, but {cov.names[variances.argmin()]!r} has a negative one.")
-    spread = divisors(np.sqrt(variances))
-    if np.allclose(spread, 1.0, rtol=1e-9, atol=0):
-        return cov
-    matrix = cov.dense("Scaling a Covariance that was not built with scale=True") / spread / spread[:, None]
-    scaled = Covariance.from_matrix(matrix, cov.labels, cov.n_samples)
-    return replace(scaled, mean=cov.mean, scale=spread if cov.scale is None else spread * cov.scale)
-
-# %% ../nbs/57_estimator.ipynb #5281b3a8
+# %% ../nbs/57_estimator.ipynb #94ab09b1
 class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
     """Principal components of exactly k variables each, with a proof or a bound for each.
 
@@ -153,7 +141,7 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         cov = cov if isinstance(cov, Covariance) else Covariance.from_matrix(cov)
         if mean is not None:
             cov = replace(cov, mean=_check_mean(mean, cov))
-        self._fit(_as_correlations(cov) if self.scale else cov)
+        self._fit(as_correlations(cov) if self.scale else cov)
         self.n_features_in_ = cov.p
         self.__dict__.pop("feature_names_in_", None)
         if cov.labels not in (None, list(map(str, range(cov.p)))):  # pandas numbers the columns that have no names

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['DEFAULT_WORK', 'HEAD_START', 'LONG_GUESS', 'MANY', 'TINY', 'exact', 'auto']
 
-# %% ../nbs/51_proving.ipynb #9c1988ab
+# %% ../nbs/51_proving.ipynb #b312f463
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import cast
@@ -16,9 +16,9 @@ from .core.arrays import Indices
 from .core.budget import Budget, Steps, uncharged
 from .core.component import Candidate, describe_gap
 from .core.covariance import DENSE_LIMIT, Covariance
-from .core.deadline import affordable
-from .core.definite import is_positive_definite
+from .core.definite import has_cholesky_factor
 from .core.incumbent import MARGIN, evaluate
+from .core.long_steps import affordable
 from .core.spectral_bounds import cheap_bounds
 from .relax.l0_path import relaxation_bounds
 from .relax.working_set import dspca_bounds
@@ -137,7 +137,7 @@ def _take_turns(ledger: Ledger, seeds: Seeds, sizes: Sequence[int]) -> Steps[Non
             strand.position += work / strand.share
             yield work
 
-# %% ../nbs/51_proving.ipynb #f64a6108
+# %% ../nbs/51_proving.ipynb #b030d305
 def _settle_dense_pca(ledger: Ledger) -> Steps[None]:
     """k = p. The eigenvalue of a large matrix comes from an iteration, so it is a bound only once confirmed."""
     cov, everything = ledger.cov, np.arange(ledger.cov.p)
@@ -152,7 +152,7 @@ def _settle_dense_pca(ledger: Ledger) -> Steps[None]:
     shifted = cov.dense()
     shifted *= -1
     shifted.flat[:: cov.p + 1] += whole.threshold(1e-9)
-    if not (yield from is_positive_definite(shifted)):
+    if not (yield from has_cholesky_factor(shifted)):
         if not affordable(10 * cov.p**3):
             return
         ledger.offer(whole := evaluate(cov, everything, certain=True))

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['subtract', 'hotelling', 'project', 'schur']
 
-# %% ../nbs/53_remainders.ipynb #a7015ea3
+# %% ../nbs/53_remainders.ipynb #179e8a74
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -15,7 +15,7 @@ import numpy as np
 from .core.arrays import Floats, Indices, power_of_two
 from .core.corrected import corrected, product_sizes
 from .core.covariance import Covariance
-from .core.deadline import affordable
+from .core.long_steps import affordable
 from .core.rounding import ROUNDOFF, Rounding, blur_of
 from .core.samples import DenseRows, Record, Samples, off_unit, substitution
 from .core.storage import DenseMatrix
@@ -79,15 +79,15 @@ def _on_matrix(cov: Covariance, support: Indices, weights: Floats, regress: bool
     blur = blur_of(depth, sizes + np.abs(gain) * (np.abs(weights) @ sizes[support]))
     return _minus(cov, left, right, errors.plus(blur=blur), True)
 
-# %% ../nbs/53_remainders.ipynb #7f71ef9d
+# %% ../nbs/53_remainders.ipynb #21d89800
 def _new_size(length: float, unit: float) -> float:
     """A power of two near `length`, but not so small that `unit` times its square would underflow."""
-    return power_of_two(max(length, 1e-140, 1e-145 / np.sqrt(unit)))
+    return power_of_two(max(length, 1e-140, 1e-145 / np.sqrt(unit))) if length else 1.0
 
 
 def _from_data(cov: Covariance, record: Record) -> Covariance:
     samples, unit = record.replay(), cov.unit * record.unit
-    size = _new_size(samples.rows.lengths.max(), unit)
+    size = _new_size(samples.rows.sizes.max(), unit)
     if size != 1:
         samples = Samples(samples.rows.scaled(1 / size), samples.rounding.scaled(1 / size))
     storage, blur = samples.rows.gram()

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Answer', 'solve', 'path', 'renormalise', 'certify']
 
-# %% ../nbs/50_solver.ipynb #8c0d91d0
+# %% ../nbs/50_solver.ipynb #f25e3e8e
 import inspect
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -18,6 +18,7 @@ from .core.budget import Budget, Interrupted
 from .core.checks import check_count, check_support, seconds_allowed
 from .core.component import PROOF_TOLERANCE, Candidate, Component, VariancePath, relative_gap, to_component
 from .core.covariance import Covariance, as_covariance
+from .core.long_steps import no_time
 from .core.parallel import serial_blas
 from .core.spectral_bounds import cheap_bounds
 from .methods import find_method
@@ -56,7 +57,7 @@ def _finish(cov: Covariance, sizes: Sequence[int], found: dict[int, Candidate]) 
         bounds[:k] = np.minimum(bounds[:k], candidate.upper_bound)  # v_k grows with k
     return [to_component(cov, one._replace(upper_bound=bounds[len(one.support) - 1])) for one in chosen]
 
-# %% ../nbs/50_solver.ipynb #d54504d4
+# %% ../nbs/50_solver.ipynb #6a14fe4d
 def _check_options(cov: Covariance, method: str, options: dict[str, Any]) -> dict[str, Any]:
     parameters = inspect.signature(find_method(method)).parameters.values() if options else ()
     known = [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
@@ -90,7 +91,7 @@ def _run(
                 budget.spend()
             return present(_finish(cov, sizes, found))
     except KeyboardInterrupt:
-        with Budget(seconds=seconds_allowed(0)):
+        with no_time():
             raise Interrupted(present(_finish(cov, sizes, found))) from None
 
 # %% ../nbs/50_solver.ipynb #087db31c

@@ -11,7 +11,8 @@ from scipy.linalg import null_space
 import spca_nb as sp
 from spca_nb import deflation as module
 from spca_nb import orthogonal
-from spca_nb.deflation import DEFLATIONS, decompose, deflated_variance, explained_variance
+from spca_nb.deflation import DEFLATIONS, decompose
+from spca_nb.explained import deflated_variance, explained_variance
 from spca_nb.relax.semidefinite import dspca
 from spca_nb.remainders import hotelling
 from spca_nb.testing import awkward_data, awkward_matrices, true_optimum

@@ -10,8 +10,8 @@ import spca_nb as sp
 from spca_nb.core import budget, long_steps
 from spca_nb.core.budget import Budget
 from spca_nb.core.covariance import Covariance
+from spca_nb.core.definite import has_cholesky_factor
 from spca_nb.methods import METHODS
-from spca_nb.relax import remainder
 from spca_nb.relax.l0_path import relaxation_bounds
 from spca_nb.relax.working_set import dspca_bounds
 from spca_nb.search import exhaustive
@@ -183,7 +183,7 @@ def test_a_cholesky_factor_in_bands_exists_only_for_a_definite_matrix(band_work,
     monkeypatch.setattr(long_steps, "BAND_WORK", band_work)
     basis = np.linalg.qr(np.random.default_rng(0).standard_normal((37, 37)))[0]
     matrix = (basis * np.linspace(lowest, 1, 37)) @ basis.T
-    assert budget.finish(remainder._has_cholesky_factor(matrix)) == (lowest > 0)
+    assert budget.finish(has_cholesky_factor(matrix)) == (lowest > 0)
 
 
 def test_callers_of_the_relaxations_survive_any_limit(ticking):

@@ -1,5 +1,6 @@
 """Budgets, Ctrl-C and the progress bar."""
 
+import itertools
 import os
 import signal
 import subprocess
@@ -95,3 +96,46 @@ def test_ctrl_c_leaves_valid_bounds_on_an_isometry_constant(monkeypatch):
     with pytest.raises(sp.Interrupted) as stop:
         sp.isometry_constant(F, 4)
     assert stop.value.result.lower <= truth.upper < stop.value.result.upper
+
+
+@pytest.fixture
+def ticking(monkeypatch):
+    """Each look at the clock takes a thousandth of a second."""
+    readings = itertools.count()
+    monkeypatch.setattr("spca_nb.core.budget.running_time", lambda: next(readings) / 1000)
+    return readings
+
+
+@pytest.mark.parametrize("long_guess", [0, np.inf], ids=["guess first", "guess last"])
+@pytest.mark.parametrize("scale", [False, True])
+def test_more_time_never_gives_a_worse_answer_or_bound(long_guess, scale, ticking, monkeypatch):
+    monkeypatch.setattr(proving, "LONG_GUESS", long_guess)
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((30, 1700))
+    X[:, -10:] += rng.standard_normal((30, 1))
+    cov, limits = sp.Covariance.from_data(X, scale=scale), [0, 0.002, 0.005, 0.02, 0.05, 0.1, 0.3, 0.6]
+    for ask in (lambda limit: [sp.solve(cov, 12, time_limit=limit)], lambda limit: sp.path(cov, 12, time_limit=limit)):
+        found = np.array([[(one.variance, -one.upper_bound) for one in ask(limit)] for limit in limits])
+        assert (np.diff(found, axis=0) >= -1e-9).all() and (found[-1, -1] > found[0, -1]).any()
+
+
+@pytest.mark.parametrize("method", ["auto", "forward"])
+def test_a_path_without_time_solves_few_eigenproblems_and_reports_true_variances(method, ticking, monkeypatch):
+    cov, orders = sp.Covariance.from_data(np.random.default_rng(0).standard_normal((50, 700))), []
+    solver = np.linalg.eigh
+    monkeypatch.setattr(np.linalg, "eigh", lambda M: orders.append(len(M)) or solver(M))
+    curve = sp.path(cov, 600, method, time_limit=0)
+    assert sum(order > 2 for order in orders) < 200 and (np.diff(curve.variances) > 0).all()
+    for one in curve.components[::37]:
+        assert np.isclose(one.loadings @ cov.dot(one.loadings), one.variance) and np.count_nonzero(one.weights) == one.k
+
+
+def test_the_pass_over_all_pairs_reports_its_progress_and_is_not_charged(monkeypatch):
+    seen, spend = [], Budget.spend
+    monkeypatch.setattr(Budget, "spend", lambda self, work=0.0: seen.append((self.stage, work)) or spend(self, work))
+    X = np.random.default_rng(0).standard_normal((20, 5000))
+    X[:, :3] += 5 * X[:, 3:4]
+    assert sp.solve(X, 3).optimal
+    shares, work = np.array([one for one in seen if one[0] is not None]).T
+    assert len(shares) > 5 and (np.diff(shares) >= 0).all() and 0.9 < shares[-1] <= 1 and not work.any()
+    assert seen[-1][0] is None

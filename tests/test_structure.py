@@ -20,7 +20,7 @@ LAYERS = [
     ["proving"],
     ["methods"],
     ["solver"],
-    ["remainders", "penalty", "applications"],
+    ["explained", "remainders", "penalty", "applications"],
     ["orthogonal"],
     ["deflation", "selection"],
     ["estimator"],

@@ -6,14 +6,14 @@
 __all__ = ['Product', 'MOST_VECTORS', 'MOST_PRODUCTS', 'FIRST_CHECK', 'CLOSED', 'CONVERGED', 'TIED', 'fixed_start', 'Krylov',
            'nearest_top', 'lanczos']
 
-# %% ../../nbs/core/11_lanczos.ipynb #f4faa306
+# %% ../../nbs/core/11_lanczos.ipynb #02e6202d
 from collections.abc import Callable
 
 import numpy as np
 
 from .arrays import Floats
 from .budget import seconds_left
-from .deadline import GRACE
+from .long_steps import GRACE
 
 Product = Callable[[Floats], Floats]
 

@@ -6,7 +6,7 @@
 __all__ = ['Positions', 'LISTED', 'SMALL_MATRIX', 'SLAB_CELLS', 'SPARE_DEPTH', 'PAIR_COST', 'CELL_COST', 'check_sparse',
            'with_rows', 'stored_sums', 'SparseColumns', 'SparseData', 'cheapest']
 
-# %% ../../nbs/data/63_sparse.ipynb #2dd08102
+# %% ../../nbs/data/63_sparse.ipynb #a3450998
 import math
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -18,11 +18,11 @@ from numpy.typing import NDArray
 from .arrays import Floats, Indices
 from .checks import not_finite
 from .columns import Columns, DenseColumns, divisors, integer_slips, powers_of_two
-from .deadline import affordable
 from .kernel import kernel
+from .long_steps import MULTIPLICATION, affordable, eigen_work
 from .rounding import COMPENSATED_DEPTH, ROUNDOFF, Rounding, blur_of, compensated_sums
 from .samples import Samples, Source
-from .storage import EIGEN_LIMIT, EVERYTHING, DenseMatrix, Selection, Storage, eigenvalues_work
+from .storage import EIGEN_LIMIT, EVERYTHING, DenseMatrix, Selection, Storage
 
 Positions = NDArray[np.integer[Any]]  # SciPy's indices have 32 or 64 bits
 
@@ -162,7 +162,7 @@ def _sample_ceiling(vectors: Any, offsets: Floats) -> float:
     products = (vectors.T @ vectors).toarray() - shifts - shifts[:, None] + offsets @ offsets
     return float(np.linalg.eigvalsh(products)[-1])
 
-# %% ../../nbs/data/63_sparse.ipynb #ad7f887d
+# %% ../../nbs/data/63_sparse.ipynb #f5633620
 class SparseData(Storage):
     """A = vectors @ vectors.T − n · offsets offsetsᵀ, with a CSR row and its mean (or 0) for each variable."""
 
@@ -236,7 +236,10 @@ class SparseData(Storage):
     @property
     def ceiling(self) -> float:
         trace, n = float(self.diagonal.sum()), self.vectors.shape[1]
-        work = PAIR_COST * float(np.sum(np.diff(self.vectors.indptr) ** 2.0)) / 2 + eigenvalues_work(n)
+        work = (
+            PAIR_COST * float(np.sum(np.diff(self.vectors.indptr) ** 2.0)) / 2
+            + eigen_work(n, vectors=False) / MULTIPLICATION
+        )
         few = "_by_samples" in vars(self) or (n <= EIGEN_LIMIT and affordable(work))
         ceiling = self._by_samples if few else self._unsigned
         return min(ceiling, trace) + 1e-12 * trace + 1e-10 * ceiling

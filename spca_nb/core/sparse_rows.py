@@ -21,7 +21,7 @@ from .storage import Storage, product_depth, row_products
 CANCELLED = 0.1  # a row shorter than this share of its terms is written out
 SPARE_CELLS = 2**23  # that rows may fill in, where the table itself stores fewer
 
-# %% ../../nbs/data/63_sparse_rows.ipynb #33bebdc2
+# %% ../../nbs/data/63_sparse_rows.ipynb #8a3c95f7
 class SparseRows(Rows):
     """vectors − pulls @ scores, where `vectors` is a CSR array."""
 
@@ -64,7 +64,7 @@ class SparseRows(Rows):
         return SparseRows(self.vectors[variables], self.pulls[variables], self.scores)
 
     def scaled(self, factor: float) -> Rows:
-        return SparseRows(factor * self.vectors, self.pulls, factor * self.scores)
+        return SparseRows(factor * self.vectors, factor * self.pulls, self.scores)
 
     def gram(self) -> tuple[Storage, Floats]:
         left, right = np.hstack([self._halves, self.pulls]), np.hstack([self.pulls, self._halves])

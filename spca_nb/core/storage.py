@@ -4,9 +4,9 @@
 
 # %% auto #0
 __all__ = ['Selection', 'EVERYTHING', 'EIGEN_LIMIT', 'SMALL_ORDER', 'LEAST_SLAB', 'Storage', 'product_depth', 'row_products',
-           'eigenvalues_work', 'rounded_up', 'DenseMatrix', 'WideData', 'inner_products']
+           'rounded_up', 'DenseMatrix', 'WideData', 'inner_products']
 
-# %% ../../nbs/core/11_storage.ipynb #adaa7cd1
+# %% ../../nbs/core/11_storage.ipynb #49cf98e6
 from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any
@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .arrays import EPSILON, Floats, Indices
-from .deadline import affordable
 from .lanczos import fixed_start, lanczos
+from .long_steps import MULTIPLICATION, affordable, eigen_work
 
 Selection = Indices | slice
 EVERYTHING = slice(None)
@@ -83,7 +83,7 @@ class Storage(ABC):
             return float(values[-1]), vectors[:, -1]
         return lanczos(self.dot, fixed_start(len(self.diagonal)))
 
-# %% ../../nbs/core/11_storage.ipynb #4be7bdcd
+# %% ../../nbs/core/11_storage.ipynb #b8dadf34
 def _slab(count: int, n: int) -> int:
     # √n gives the fewest roundings. Many rows need longer slabs, or adding up their products would show in the time.
     return max(LEAST_SLAB, int(n**0.5), 8 * count)
@@ -104,16 +104,11 @@ def row_products(rows: Floats) -> Floats:
     return products
 
 
-def eigenvalues_work(order: int) -> float:
-    """What all eigenvalues of a matrix cost, in multiplications of BLAS."""
-    return 1.5 * order**3
-
-
 def rounded_up(eigenvalues: NDArray[np.floating[Any]]) -> float:
     """The largest of a matrix's computed eigenvalues, plus what rounding may have taken from it."""
     return float(eigenvalues.max() + 4 * len(eigenvalues) * EPSILON * np.abs(eigenvalues).max())
 
-# %% ../../nbs/core/11_storage.ipynb #b7eb5a32
+# %% ../../nbs/core/11_storage.ipynb #c82d6eb5
 class DenseMatrix(Storage):
     """A held as an array. `from_data` promises that it is positive semidefinite."""
 
@@ -161,7 +156,9 @@ class DenseMatrix(Storage):
     @property
     def _limits(self) -> tuple[float, float]:
         p = len(self.matrix)
-        solved = "_by_eigenvalues" in vars(self) or (p <= EIGEN_LIMIT and affordable(eigenvalues_work(p)))
+        solved = "_by_eigenvalues" in vars(self) or (
+            p <= EIGEN_LIMIT and affordable(eigen_work(p, vectors=False) / MULTIPLICATION)
+        )
         return self._by_eigenvalues if solved else self._by_discs
 
     @property

@@ -170,7 +170,7 @@ class L0Result(Printable):
         rows = [[self.names[j], f"{weights[j]:.4f}"] for j in largest(np.abs(weights), len(weights))]
         return Table(title, ["variable", "loading"], rows)
 
-# %% ../../nbs/relax/47_l0.ipynb #8f4b152b
+# %% ../../nbs/relax/47_l0.ipynb #7ba143fa
 class _Progress(NamedTuple):
     root: Root
     mixture: Mixture
@@ -223,7 +223,8 @@ def l0_relaxation(
         names = cov.names_of(np.flatnonzero(loadings).tolist())
         rounded = float(loadings @ cov.dot(loadings)) - rho * len(names)
         converged = relative_gap(value, bound) <= tol
-        return L0Result(rho, cov.unit * value, cov.unit * bound, loadings, rounded, names, iterations, converged)
+        upper_bound = float(cov.unit * bound + cov.allowance(cov.p))
+        return L0Result(rho, cov.unit * value, upper_bound, loadings, rounded, names, iterations, converged)
 
     try:
         with budget:

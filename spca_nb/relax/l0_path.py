@@ -23,7 +23,7 @@ from ..core.long_steps import OutOfTime
 from .l0 import Mixture, climb
 from .rank_one import Line, Root, before_root, rank_one_line, square_root
 
-# %% ../../nbs/relax/48_l0_path.ipynb #abe673f1
+# %% ../../nbs/relax/48_l0_path.ipynb #113337b9
 def _free_bounds(cov: Covariance, root: Root, sizes: Indices) -> Floats:
     return np.asarray(np.minimum(cov.ceiling, Line(root.error - root.shift, float(root.squares.max())).at(sizes)))
 
@@ -48,7 +48,7 @@ def rank_one_bounds(cov: Any, supports: Iterable[Any]) -> Floats:
             if line := rank_one_line(root, support):
                 bounds = np.minimum(bounds, cov.unit * line.at(sizes))
             budget.spend(1)
-    return np.asarray(bounds)
+    return np.asarray(bounds + cov.allowance(sizes))
 
 # %% ../../nbs/relax/48_l0_path.ipynb #f75151aa
 def _hull(points: list[tuple[float, float]]) -> Floats:
@@ -110,7 +110,7 @@ def relaxation_bounds(cov: Covariance, sizes: Indices, tol: float) -> Iterator[t
     if not begun:
         yield np.minimum(top, squares.max() * sizes), 0.0
 
-# %% ../../nbs/relax/48_l0_path.ipynb #00c44e87
+# %% ../../nbs/relax/48_l0_path.ipynb #1900820a
 def l0_bounds(cov: Any, max_k: int, tol: float = 1e-3, time_limit: float | None = None) -> Floats:
     """Upper bounds on the variance of k = 1, …, `max_k` variables, from the l0 relaxation at well-chosen prices.
 
@@ -129,4 +129,4 @@ def l0_bounds(cov: Any, max_k: int, tol: float = 1e-3, time_limit: float | None 
             budget.spend(work)
             if budget.exhausted:
                 break
-    return np.asarray(cov.unit * bounds)
+    return np.asarray(cov.unit * bounds + cov.allowance(sizes))

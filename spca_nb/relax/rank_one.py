@@ -6,7 +6,7 @@
 __all__ = ['Root', 'square_root', 'before_root', 'dual_bound', 'rank_one_covers', 'Line', 'price_interval', 'rank_one_line',
            'RankOneCertificate', 'rank_one_certificate']
 
-# %% ../../nbs/relax/46_rank_one.ipynb #99bd4a76
+# %% ../../nbs/relax/46_rank_one.ipynb #c01e8326
 import math
 from contextlib import suppress
 from dataclasses import dataclass
@@ -17,9 +17,9 @@ import numpy as np
 from ..core.arrays import EPSILON, Floats, Indices
 from ..core.checks import check_support
 from ..core.component import PROOF_TOLERANCE, describe_gap, relative_gap
-from ..core.covariance import Covariance, as_covariance
+from ..core.covariance import Covariance, as_covariance, dense_in_bands
 from ..core.display import Printable, Table
-from ..core.long_steps import OutOfTime, dense, eigen_work, gram, require
+from ..core.long_steps import OutOfTime, eigen_work, gram, require
 
 # %% ../../nbs/relax/46_rank_one.ipynb #7ffb5679
 class Root(NamedTuple):
@@ -38,7 +38,7 @@ class Root(NamedTuple):
 def _row_squares(rows: Floats) -> Floats:
     return np.asarray(np.einsum("ij,ij->i", rows, rows))
 
-# %% ../../nbs/relax/46_rank_one.ipynb #77dd4cd8
+# %% ../../nbs/relax/46_rank_one.ipynb #3fcffbab
 def _pivoted_cholesky(cov: Covariance) -> tuple[Floats, float]:
     """The vectors of a positive semidefinite matrix, and the variance that they leave out."""
     left, factor, rank = cov.diagonal.copy(), np.zeros((1, cov.p)), 0
@@ -59,7 +59,7 @@ def square_root(cov: Covariance) -> Root:
     if cov.floor == 0:
         vectors, left_out = _pivoted_cholesky(cov)
         return Root(vectors, 0.0, left_out + 4 * vectors.shape[1] * EPSILON * cov.trace)
-    A = dense(cov, "The l0 relaxation of a matrix")
+    A = dense_in_bands(cov, "The l0 relaxation of a matrix")
     require(eigen_work(cov.p))
     values, basis = np.linalg.eigh(A)
     shift, noise = max(-float(values[0]), 0.0), 4 * cov.p * EPSILON * float(np.abs(values).max())
@@ -172,7 +172,7 @@ class RankOneCertificate(Printable):
         title = f"Rank-one certificate for {len(self.support)} variables: {describe_gap(self.gap)}"
         return Table(title, ["quantity", "value"], [[str(name), f"{value:.6g}"] for name, value in rows])
 
-# %% ../../nbs/relax/46_rank_one.ipynb #71533ca9
+# %% ../../nbs/relax/46_rank_one.ipynb #f9624365
 def rank_one_certificate(cov: Any, support: Any) -> RankOneCertificate:
     """Test a support for global optimality without a search (d'Aspremont, Bach and El Ghaoui 2008, Theorem 6).
 
@@ -191,4 +191,5 @@ def rank_one_certificate(cov: Any, support: Any) -> RankOneCertificate:
     if line is None or line.at(k) > scaled.ceiling:
         line = Line(scaled.ceiling, 0.0)
     variance = cov.top_eigenpair(variables)[0]
-    return RankOneCertificate(variables, variance, max(cov.unit * line.at(k), variance), cov.unit * line.rho)
+    bound = float(max(cov.unit * line.at(k), variance) + 2 * cov.allowance(k, variance))
+    return RankOneCertificate(variables, variance, bound, cov.unit * line.rho)

@@ -6,7 +6,7 @@
 __all__ = ['TILE', 'LANCZOS_STEPS', 'Entries', 'pass_work', 'strong_entries', 'Remainder', 'remainder', 'estimate_top',
            'prove_below']
 
-# %% ../../nbs/relax/40_remainder.ipynb #491eac40
+# %% ../../nbs/relax/40_remainder.ipynb #109be431
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +14,8 @@ import numpy as np
 from ..core.arrays import EPSILON, Floats, Indices
 from ..core.budget import Steps
 from ..core.covariance import Covariance
-from ..core.long_steps import MULTIPLICATION, require, slices
+from ..core.definite import has_cholesky_factor
+from ..core.long_steps import require
 
 # %% ../../nbs/relax/40_remainder.ipynb #1b782255
 TILE = 1024
@@ -113,26 +114,7 @@ def estimate_top(R: Remainder) -> Steps[tuple[Floats, Floats]]:
     values, mixtures = np.linalg.eigh(small[:size, :size])
     return values, mixtures.T @ known
 
-# %% ../../nbs/relax/40_remainder.ipynb #16dbc116
-def _has_cholesky_factor(matrix: Floats) -> Steps[bool]:
-    """Whether the factorisation of the lower triangle succeeds. It works in place, on one band of columns at a time."""
-    from scipy.linalg.blas import dtrsm
-    from scipy.linalg.lapack import dpotrf
-
-    for band in slices(len(matrix), MULTIPLICATION * matrix.size / 4):
-        done, width = slice(band.start), band.stop - band.start
-        columns = matrix[band.start :, band]
-        if band.start:
-            columns -= matrix[band.start :, done] @ matrix[band, done].T
-        factor, failure = dpotrf(columns[:width].T, overwrite_a=True, clean=False)
-        if failure or not np.isfinite(factor.diagonal()).all():
-            return False
-        if len(columns) > width:
-            columns[width:] = dtrsm(1.0, factor, columns[width:].T, trans_a=1).T
-            yield 0.0  # the caller counts the whole
-    return True
-
-
+# %% ../../nbs/relax/40_remainder.ipynb #d32cf016
 def prove_below(R: Remainder, threshold: float, variables: Indices, most: int) -> Steps[bool]:
     """Try to prove λmax(R) ≤ threshold, with a core of at most `most` variables that includes `variables`."""
     p, sizes = len(R.diagonal), abs(R.links)
@@ -156,6 +138,6 @@ def prove_below(R: Remainder, threshold: float, variables: Indices, most: int) -
     for top in range(0, len(core), 256):
         matrix[top : top + 256] -= (cross[top : top + 256] @ cross.T).toarray()
         yield 3e5 + 2500.0 * len(core) + 3.0 * cross.nnz**2 / max(len(rest), 1) * min(256 / len(core), 1)
-    proved = yield from _has_cholesky_factor(matrix)
+    proved = yield from has_cholesky_factor(matrix)
     yield 0.012 * len(core) ** 3 + 8 * R.work
     return proved

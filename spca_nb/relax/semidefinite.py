@@ -133,7 +133,7 @@ class DSPCAResult(Printable):
         rows = zip(self._cov.names_of(order), self.loadings[order], strict=True)
         return Table(title, ["variable", "loading"], [[name, f"{loading:.4f}"] for name, loading in rows])
 
-# %% ../../nbs/relax/43_semidefinite.ipynb #08e24796
+# %% ../../nbs/relax/43_semidefinite.ipynb #d4f9c51e
 LIMITS = Limits(variables=2000, core=7000, entries=10_000_000)
 
 
@@ -164,6 +164,7 @@ def relax(known: Bracket, solver: str, max_iter: int, budget: Budget) -> bool:
 
 def _result(cov: Covariance, known: Bracket) -> DSPCAResult:
     value, bound, rho = (cov.unit * one for one in (known.primal.value, known.dual.bound, multiplier(known)))
+    bound += cov.allowance(int(known.form.k) if isinstance(known.form, Constrained) else cov.p)
     converged = known.gap <= known.target
     return DSPCAResult(value, bound, leading_loadings(known), rho, known.iterations, converged, cov, known)
 

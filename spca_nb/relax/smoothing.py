@@ -5,12 +5,13 @@
 # %% auto #0
 __all__ = ['soft_top', 'smooth']
 
-# %% ../../nbs/relax/42_smoothing.ipynb #f64ff8a6
+# %% ../../nbs/relax/42_smoothing.ipynb #d4f1970b
 import numpy as np
 
 from ..core.arrays import Floats
 from ..core.budget import Steps
-from ..core.long_steps import dense, eigen_work, require
+from ..core.covariance import dense_in_bands
+from ..core.long_steps import eigen_work, require
 from .admm import step_work, top_eigenvalue
 from .working_set import Bracket
 
@@ -23,7 +24,7 @@ def soft_top(M: Floats, mu: float) -> Floats:
     factor /= np.linalg.norm(factor)
     return np.asarray(factor @ factor.T)
 
-# %% ../../nbs/relax/42_smoothing.ipynb #21da7341
+# %% ../../nbs/relax/42_smoothing.ipynb #9f460a9e
 def _stage(known: Bracket, A: Floats, epsilon: float, max_iter: float) -> Steps[None]:
     """Nesterov's scheme, from the best U so far until the gap is `epsilon`."""
     form, everything = known.form, np.arange(len(A))
@@ -49,7 +50,7 @@ def _stage(known: Bracket, A: Floats, epsilon: float, max_iter: float) -> Steps[
 
 def smooth(known: Bracket, max_iter: float) -> Steps[None]:
     """Tighten `known` by smoothing, on the whole matrix, until its target or `max_iter` is reached."""
-    A = dense(known.cov, "solver='nesterov'")
+    A = dense_in_bands(known.cov, "solver='nesterov'")
     require(eigen_work(len(A), vectors=False))
     zero = np.zeros_like(A)
     known.offer_dual(top_eigenvalue(A), np.arange(len(A)), zero, known.form.level(zero))

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MOST_WORK', 'exhaustive']
 
-# %% ../../nbs/search/20_exhaustive.ipynb #b7fcbf13
+# %% ../../nbs/search/20_exhaustive.ipynb #b82eed24
 import math
 from collections.abc import Iterator, Sequence
 
@@ -14,11 +14,11 @@ import numpy as np
 from ..core.arrays import Floats, Indices
 from ..core.budget import Budget
 from ..core.component import Candidate
-from ..core.covariance import Covariance
+from ..core.covariance import Covariance, dense_in_bands
 from ..core.incumbent import evaluate
 from ..core.interlacing import spectrum_work
 from ..core.kernel import kernel
-from ..core.long_steps import dense, require
+from ..core.long_steps import require
 from ..core.storage import WideData
 from .stopping import stoppable
 
@@ -73,7 +73,7 @@ def _scan(
         if changed < 0:
             return -1, 0
 
-# %% ../../nbs/search/20_exhaustive.ipynb #477334f7
+# %% ../../nbs/search/20_exhaustive.ipynb #3f280f89
 def _enumerate(cov: Covariance, table: Floats, k: int, budget: Budget) -> Iterator[Candidate]:
     support, factor = np.arange(k), np.empty((k, k))
     best = evaluate(cov, support)
@@ -108,7 +108,7 @@ def exhaustive(cov: Covariance, sizes: Sequence[int], budget: Budget) -> Iterato
                 f"method='exhaustive' cannot finish: {cov.p:,} choose {k} is about 10^{digits:.0f} supports. "
                 "Use method='auto' or 'exact', which prove the same answer without trying them all."
             )
-    table = cov.storage.vectors if isinstance(cov.storage, WideData) else dense(cov, "method='exhaustive'")
+    table = cov.storage.vectors if isinstance(cov.storage, WideData) else dense_in_bands(cov, "method='exhaustive'")
     for k in sizes:
         yield from _enumerate(cov, table, k, budget)
         if budget.exhausted:

@@ -5,13 +5,13 @@
 # %% auto #0
 __all__ = ['TIE', 'ranked', 'top_pair']
 
-# %% ../../nbs/search/21_ties.ipynb #d0272bc4
+# %% ../../nbs/search/21_ties.ipynb #4ff12e92
 import numpy as np
 
 from ..core.arrays import Floats, Indices, largest
 from ..core.covariance import Covariance
-from ..core.deadline import affordable
 from ..core.lanczos import fixed_start, lanczos, nearest_top
+from ..core.long_steps import affordable
 from ..core.storage import EVERYTHING, WideData
 
 TIE = 1e-10  # scores that differ by a smaller share than this count as equal
