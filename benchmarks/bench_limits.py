@@ -39,6 +39,10 @@ INPUTS: dict[str, Callable[[], sp.Covariance]] = {
 
 # Each case takes a covariance and `time_limit`.
 CASES: dict[str, Callable[..., Any]] = {
+    "auto, k = 10": partial(sp.solve, k=10),
+    "auto, k = p − 10": lambda cov, time_limit: sp.solve(cov, cov.p - 10, time_limit=time_limit),
+    "path to k = 1,000": partial(sp.path, max_k=1000),
+    "three components, k = 10": partial(sp.decompose, k=10, n_components=3),
     "l0_bounds to k = 100": partial(sp.l0_bounds, max_k=100),
     "l0_relaxation": lambda cov, time_limit: sp.l0_relaxation(cov, cov.diagonal.max() / 4, time_limit=time_limit),
     "dspca, k = 10": partial(sp.dspca, k=10),
@@ -54,7 +58,22 @@ CASES: dict[str, Callable[..., Any]] = {
 }
 
 
-def overrun(call: Callable[..., Any], cov: sp.Covariance) -> float | None:
+TABLES = {f"{n:,} × {p:,}": (n, p) for n, p in [(1500, 1000), (200, 20_000), (50_000, 200)]}
+
+# Each of these takes a plain table, so its time includes reading that.
+TABLE_CASES: dict[str, Callable[..., Any]] = {
+    **{
+        f"subset_selection by {method}, k = 50": lambda X, time_limit, method=method: sp.subset_selection(
+            X[:, 1:], X[:, 0], 50, method, time_limit
+        )
+        for method in ["auto", "backward", "lasso"]
+    },
+    "sparse_svd, 50 × 50": partial(sp.sparse_svd, k_left=50, k_right=50),
+    "isometry_constant, k = 20": partial(sp.isometry_constant, k=20),
+}
+
+
+def overrun(call: Callable[..., Any], cov: Any) -> float | None:
     """The seconds past the limit, or None if the input is refused as too large."""
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         try:
@@ -64,9 +83,15 @@ def overrun(call: Callable[..., Any], cov: sp.Covariance) -> float | None:
 
 
 def run(data: Data) -> Iterator[Row]:
-    for case, call in CASES.items():
-        overrun(call, table(20, 1000))  # compiles
-        overruns = {name: late for name, make in INPUTS.items() if (late := overrun(call, make())) is not None}
+    yield from late_rows(CASES, INPUTS, table(20, 1000))
+    noise = np.random.default_rng(0).standard_normal
+    yield from late_rows(TABLE_CASES, {name: partial(noise, shape) for name, shape in TABLES.items()}, noise((80, 70)))
+
+
+def late_rows(cases: dict[str, Callable[..., Any]], inputs: dict[str, Callable[[], Any]], small: Any) -> Iterator[Row]:
+    for case, call in cases.items():
+        overrun(call, small)  # compiles
+        overruns = {name: late for name, make in inputs.items() if (late := overrun(call, make())) is not None}
         worst = max(overruns, key=overruns.__getitem__)
         measured = f"at most {duration(overruns[worst])} late, on {worst}"
         yield Row(f"{case}, time_limit={LIMIT:g}", measured, f"{duration(ALLOWED)} late", overruns[worst] <= ALLOWED)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['execute']
 
-# %% ../nbs/data/69_command.ipynb #a95677d5
+# %% ../nbs/data/69_command.ipynb #b08666aa
 import argparse
 import dataclasses
 import io
@@ -16,8 +16,6 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
-
-import numpy as np
 
 from .core.arrays import Floats
 from .core.budget import Interrupted

@@ -81,7 +81,7 @@ def _check_mean(mean: Any, cov: Covariance) -> Floats:
         raise ValueError("mean lists the variables in another order than cov. Give both in the same order.")
     return check_table(np.broadcast_to(mean, (1, cov.p)), "mean")[0].flatten()
 
-# %% ../nbs/57_estimator.ipynb #94ab09b1
+# %% ../nbs/57_estimator.ipynb #fc3b6422
 class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
     """Principal components of exactly k variables each, with a proof or a bound for each.
 
@@ -241,7 +241,7 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
                 check_table(X, "X")
             raise
         if is_sparse(table):
-            from spca_nb.core.sparse import check_sparse
+            from spca_nb.core.sparse_columns import check_sparse
 
             return check_sparse(table, "X")
         return check_finite(table, "X", names)

@@ -50,7 +50,7 @@ def _quick_search(cov: Covariance, sizes: Sequence[int]) -> list[Component]:
 def _best(cov: Covariance, k: int, method: str | None) -> Component:
     return _quick_search(cov, [k])[0] if method is None else solve(cov, k, method)
 
-# %% ../nbs/56_selection.ipynb #c8aab6fa
+# %% ../nbs/56_selection.ipynb #80ca02df
 def _check_samples(X: Any, method: str | None) -> tuple[Any, list[str] | None]:
     """A table whose rows can be picked, dense or sparse, and its column names."""
     if method is not None:
@@ -58,7 +58,7 @@ def _check_samples(X: Any, method: str | None) -> tuple[Any, list[str] | None]:
     if isinstance(X, Covariance):
         raise TypeError("X must be the data, with samples in rows: a Covariance has no samples to resample.")
     if is_sparse(X):
-        from spca_nb.core.sparse import check_sparse
+        from spca_nb.core.sparse_columns import check_sparse
 
         table, names = check_sparse(X, "X").tocsr(), None
     else:

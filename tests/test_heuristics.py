@@ -1,5 +1,6 @@
 """The greedy and local searches, ESPCA and the optimality conditions, against plain versions and enumeration."""
 
+from fractions import Fraction
 from itertools import combinations
 
 import numpy as np
@@ -227,9 +228,14 @@ def test_an_interrupted_penalised_search_keeps_its_answer(monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["exhaustive", "espca"])
-def test_an_optimum_of_zero_is_proved(method):
+def test_an_optimum_of_zero_is_proved_unless_it_is_rounding_error(method):
+    assert solve(-np.diag(np.arange(4.0)), 4, method).optimal
     for v in np.random.default_rng(0).standard_normal((300, 4)):
-        assert solve(-np.outer(v, v), 4, method).optimal
+        # Rounding the products has moved the optimum off zero, to where exact fractions can see it.
+        A = -np.outer(v, v)
+        found, exact = solve(A, 4, method), np.vectorize(Fraction)
+        x = exact(found.loadings)
+        assert found.limited_by_rounding and x @ exact(A) @ x <= found.upper_bound < 1e-13 * (v @ v)
 
 
 def test_nearly_tied_loadings_keep_unit_norm():

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['BATCH_CELLS', 'MOST_ROWS', 'Piece', 'check_chunk', 'join', 'as_columns', 'read_chunks']
 
-# %% ../../nbs/data/64_chunks.ipynb #19e1706e
+# %% ../../nbs/data/64_chunks.ipynb #8199cbab
 import functools
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -16,7 +16,7 @@ import scipy.sparse
 from .checks import check_table, column_names, is_sparse
 from .columns import Columns, DenseColumns
 from .moments import Moments
-from .sparse import SparseColumns, check_sparse
+from .sparse_columns import SparseColumns, check_sparse
 
 BATCH_CELLS = 2**18  # small chunks wait until they hold this many numbers, since every merge rounds
 MOST_ROWS = 2**16  # in one summary, since the error of a sum grows with its length

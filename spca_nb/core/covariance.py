@@ -36,14 +36,14 @@ UNDERFLOW = 1e-150  # blur that covers products too small for float64, beside en
 ALREADY_SCALED = 1e-9  # deviations this near to 1 are left alone, so that wide data need not become a matrix
 MOST_PIVOTS = 2000  # no search factors a larger support
 
-# %% ../../nbs/core/13_covariance.ipynb #4b966916
+# %% ../../nbs/core/13_covariance.ipynb #8f4fb9ab
 def _read_columns(X: Any, center: bool) -> tuple[Columns, list[str] | None]:
     if is_dask(X):
         from spca_nb.core.cluster import read_dask
 
         return read_dask(X, center), column_names(X)
     if is_sparse(X):
-        from spca_nb.core.sparse import SparseColumns, check_sparse
+        from spca_nb.core.sparse_columns import SparseColumns, check_sparse
 
         return SparseColumns(check_sparse(X, "X"), center), None
     values, labels = check_table(X, "X")
