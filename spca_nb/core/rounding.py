@@ -6,7 +6,7 @@
 __all__ = ['ROUNDOFF', 'SHORT_SUM', 'COMPENSATED_DEPTH', 'TOLERATED', 'Relation', 'Trail', 'Rounding', 'blur_of',
            'compensated_sums', 'sum_depth', 'row_sums']
 
-# %% ../../nbs/core/11_rounding.ipynb #74a7522d
+# %% ../../nbs/core/11_rounding.ipynb #df4236f7
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from .kernel import kernel
 
 ROUNDOFF = 0.6 * EPSILON  # u, and a fifth more for products of errors and for the rounding of these bounds
 SHORT_SUM = 128  # terms up to which a plain sum is accurate enough
-COMPENSATED_DEPTH = 4  # roundings in a compensated sum of squares, of any length
+COMPENSATED_DEPTH = 6  # roundings in a compensated sum of squares, of any length
 TOLERATED = 1e-9  # a variable's allowance, as a share of the top variance, that leaves room to prove hundreds
 
 Relation = tuple[Indices, Floats]  # loadings on which the exact matrix has no variance: their support and weights
@@ -126,15 +126,19 @@ def blur_of(depth: float | Floats, sizes: Floats) -> Floats:
     """The blur of entries that took `depth` roundings, of terms whose magnitudes add up to sizes[i] · sizes[j]."""
     return np.asarray(np.sqrt(ROUNDOFF * depth) * sizes)
 
-# %% ../../nbs/core/11_rounding.ipynb #775a5b67
+# %% ../../nbs/core/11_rounding.ipynb #0156615c
 @kernel
 def compensated_sums(values: Floats, starts: Indices, squared: bool) -> Floats:
     """The sum of values[starts[j] : starts[j + 1]], or of their squares, for each j."""
     sums = np.empty(len(starts) - 1)
     for j in range(len(sums)):
         total = lost = 0.0
-        for place in range(starts[j], starts[j + 1]):
-            term = (values[place] * values[place] if squared else values[place]) - lost
+        for first in range(starts[j], starts[j + 1], 4):  # four at a time, as each step must wait for the last
+            term = 0.0
+            for place in range(first, min(first + 4, starts[j + 1])):
+                value = values[np.uint64(place)]
+                term += value * value if squared else value
+            term -= lost
             larger = total + term
             lost = (larger - total) - term
             total = larger

@@ -64,11 +64,11 @@ class Ledger:
         for k in sorted((changed | {watched}) & self.best.keys()) if changed else ():
             yield self.best[k].candidate(self.bounds[k])
 
-# %% ../../nbs/search/36_ascent.ipynb #9127f8e5
+# %% ../../nbs/search/36_ascent.ipynb #28de70b1
 def _polish_within(cov: Covariance, current: Incumbent, variables: Indices) -> Steps[Incumbent]:
     if len(variables) >= min(cov.p, 1000):  # copying so large a core would cost more than it saves
         return (yield from polish(cov, current))
-    variables = np.union1d(variables, current.support)
+    variables = np.array(sorted({*variables.tolist(), *current.support.tolist()}))  # far quicker than np.union1d
     inside = current._replace(support=np.searchsorted(variables, current.support))
     inside = yield from polish(Covariance(cov.storage.subset(variables), cov.unit), inside)
     return inside._replace(support=variables[inside.support])

@@ -20,14 +20,15 @@ from .pruning import rows_prune, spectrum_prunes, sum_of_largest, top_sum
 SLICE = 2e7  # work between returns to Python
 SPECTRAL_LIMIT = 600
 
-# %% ../../nbs/search/33_depth_first.ipynb #73ed835a
+# %% ../../nbs/search/33_depth_first.ipynb #1f5daff7
 def find_twins(M: Floats, threshold: float) -> Indices:
     """A label for each candidate. Those with the same label are twins, up to rounding."""
     room = threshold - M.diagonal()
     scales = 1 / np.sqrt(room)
     sums = scales * (np.abs(M) @ scales)
     order, labels = np.argsort(sums, kind="stable"), np.arange(len(M))
-    for place in np.flatnonzero(np.diff(sums[order]) <= 1e-12 * sums[order[1:]]):
+    ordered = sums[order]
+    for place in np.flatnonzero(ordered[1:] - ordered[:-1] <= 1e-12 * ordered[1:]):
         i, j = labels[order[place]], order[place + 1]
         first, second = np.delete(M[[i, j]] * scales * scales[i], [i, j], axis=1)
         difference = min(np.abs(first - second).max(initial=0), np.abs(first + second).max(initial=0))

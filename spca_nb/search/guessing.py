@@ -15,7 +15,7 @@ from ..core.incumbent import Incumbent, evaluate, grow
 from ..core.schur import swap_scores
 from .peeling import Pool
 
-# %% ../../nbs/search/35_guessing.ipynb #2d679a96
+# %% ../../nbs/search/35_guessing.ipynb #ccb00561
 class Seeds:
     """Supports made of one well-connected variable and its strongest neighbours, for sizes up to `max_k`."""
 
@@ -39,8 +39,8 @@ class Seeds:
         if k > 50:
             return np.asarray(self.supports(k, 1)[0])
         supports = self.supports(k, 8)
-        variables, places = np.unique(supports, return_inverse=True)
-        places = places.reshape(supports.shape)
+        variables = np.array(sorted(set(supports.ravel().tolist())))  # far quicker than np.unique on so few
+        places = np.searchsorted(variables, supports)
         blocks = self.cov.block(variables)[places[:, :, None], places[:, None, :]]
         support: Indices = supports[np.linalg.eigvalsh(blocks)[:, -1].argmax()]
         return support

@@ -97,7 +97,7 @@ def _scan_bands(storage: Storage, task: tuple[Indices, Indices, Entries, Entries
         _absorb(np.ascontiguousarray(storage.block(top_members, left_members)), upper, lower, lower[:, -1].copy())
     return row_kept, column_kept
 
-# %% ../../nbs/search/30_neighbours.ipynb #d65ef8a7
+# %% ../../nbs/search/30_neighbours.ipynb #3ea63a06
 def _rounds(bands: int, tasks_per_round: int) -> list[list[tuple[int, int]]]:
     """Pairs of bands, in rounds. The first band has the largest variances, so its pairs come early."""
     pairs = [(band, band) for band in range(bands)] + list(itertools.combinations(range(bands), 2))
@@ -131,7 +131,10 @@ def _tiled_neighbours(storage: Storage, variables: Indices, count: int) -> Steps
         tasks = [(bands[a], bands[b], kept[a][:, -1], kept[b][:, -1], count) for a, b in pairs]
         for (a, b), lists in zip(pairs, workers.map(_scan_bands, tasks), strict=True):
             for band, found in dict(zip((a, b), lists, strict=True)).items():
-                _merge(kept[band], found)
+                if a == b:  # the band's first task, so there is nothing to merge with
+                    kept[band] = found
+                else:
+                    _merge(kept[band], found)
             yield entry_work * len(bands[a]) * len(bands[b])  # by task, so that the size of a round changes nothing
     return np.concatenate(kept)
 

@@ -5,8 +5,8 @@
 # %% auto #0
 __all__ = ['Pool', 'make_pool', 'needs', 'peel']
 
-# %% ../../nbs/search/31_peeling.ipynb #466dcf67
-from typing import NamedTuple
+# %% ../../nbs/search/31_peeling.ipynb #acf46ca5
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,19 +15,23 @@ from ..core.budget import Steps
 from ..core.covariance import Covariance
 from .neighbours import MOST_NEIGHBOURS, TILE, neighbours
 
-# %% ../../nbs/search/31_peeling.ipynb #5902e7f3
-class Pool(NamedTuple):
+# %% ../../nbs/search/31_peeling.ipynb #14729043
+@dataclass(eq=False)
+class Pool:
     """Some variables, and bounds on each one's largest |A_ij| with the others."""
 
     variables: Indices
     strongest: Floats
+    _latest: dict[tuple[int, int], Floats] = field(default_factory=dict)  # guessing and peeling ask for the same sums
 
     def row_sums(self, count: int, power: int = 1) -> Floats:
         """For each variable, a bound on the sum of its `count` largest |A_ij| ** power."""
-        listed = self.strongest[:, :count]
-        sums = np.einsum("ij,ij->i", listed, listed) if power == 2 else np.einsum("ij->i", listed)
-        missing = count - listed.shape[1]
-        return np.asarray(sums + missing * listed[:, -1] ** power if missing else sums)
+        if (count, power) not in self._latest:
+            listed = self.strongest[:, :count]
+            sums = np.einsum("ij,ij->i", listed, listed) if power == 2 else np.einsum("ij->i", listed)
+            missing = count - listed.shape[1]
+            self._latest = {(count, power): sums + missing * listed[:, -1] ** power if missing else sums}
+        return self._latest[count, power]
 
     def keep(self, which: Indices) -> "Pool":
         """Some of the variables, by position. Their lists are still bounds."""
