@@ -8,7 +8,7 @@ from sklearn import decomposition
 
 import spca_nb as sp
 from benchmarks.harness import Data, Row, duration, peak_memory, timed
-from spca_nb.deflation import DEFLATIONS
+from spca_nb.components.decomposition import DEFLATIONS
 
 
 def proved(parts: sp.Decomposition) -> str:

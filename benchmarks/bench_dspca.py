@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from benchmarks.harness import Data, Row, duration, timed
-from spca_nb.core.covariance import Covariance
-from spca_nb.relax.semidefinite import dspca
+from spca_nb.bounds.semidefinite import dspca
+from spca_nb.covariance.covariance import Covariance
 
 
 def scs(A: np.ndarray, k: int, tol: float) -> tuple[float, float]:

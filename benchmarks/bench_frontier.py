@@ -10,7 +10,7 @@ import scipy.linalg
 
 import spca_nb as sp
 from benchmarks.harness import Data, Row, duration, timed
-from spca_nb.core.component import describe_gap
+from spca_nb.problem.component import describe_gap
 
 PICTURE = Path("build/performance.png")
 

@@ -10,8 +10,8 @@ import numpy as np
 import spca_nb as sp
 from benchmarks.harness import Data, Row, duration, timed
 from spca_nb.applications.subsets import subset_selection
-from spca_nb.relax.l0 import l0_relaxation
-from spca_nb.relax.l0_path import l0_bounds
+from spca_nb.bounds.l0 import l0_relaxation
+from spca_nb.bounds.l0_path import l0_bounds
 
 
 def conic_program(A: np.ndarray, rho: float) -> float:

@@ -9,7 +9,7 @@ import scipy.sparse
 
 import spca_nb as sp
 from benchmarks.harness import Data, Row, duration, peak_memory, timed
-from spca_nb.core.component import describe_gap
+from spca_nb.problem.component import describe_gap
 
 DOCUMENTS, WORDS, ENTRIES = 100_000, 50_000, 5_000_000
 NEWSGROUPS_OPTIMA = {5: 72.0116591, 10: 82.21858474, 20: 89.04323737}  # from an independent solver

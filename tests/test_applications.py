@@ -11,8 +11,8 @@ from spca_nb.applications import subsets
 from spca_nb.applications.recovery import isometry_constant, l1_decode, recovery_condition
 from spca_nb.applications.singular_vectors import sparse_svd
 from spca_nb.applications.subsets import subset_selection
-from spca_nb.core.budget import Budget, Interrupted
-from spca_nb.testing import awkward_data
+from spca_nb.runtime.budget import Budget, Interrupted
+from tools.testing import awkward_data
 
 METHODS = ["auto", "exhaustive", "forward", "backward", "lasso"]
 

@@ -7,8 +7,8 @@ import pytest
 
 from spca_nb import isometry_constant, recovery_condition, sparse_svd, subset_selection
 from spca_nb.applications import factors, recovery, singular_vectors, stepwise, subsets
-from spca_nb.core import budget
-from spca_nb.core.budget import Interrupted
+from spca_nb.runtime import budget
+from spca_nb.runtime.budget import Interrupted
 
 TICK = 0.05
 rng = np.random.default_rng(0)

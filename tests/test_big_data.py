@@ -11,14 +11,14 @@ import pytest
 import scipy.sparse
 from distributed import Client, LocalCluster, get_task_stream
 
-from spca_nb.core.budget import finish
-from spca_nb.core.covariance import Covariance, as_covariance
-from spca_nb.core.sparse import SparseData
-from spca_nb.core.storage import WideData
-from spca_nb.deflation import decompose
-from spca_nb.search.neighbours import neighbours, sorted_neighbours
-from spca_nb.solver import path, solve
-from spca_nb.testing import awkward_data, brackets, true_optima
+from spca_nb.components.decomposition import decompose
+from spca_nb.covariance.covariance import Covariance, as_covariance
+from spca_nb.covariance.sparse import SparseData
+from spca_nb.covariance.storage import WideData
+from spca_nb.exact.neighbours import neighbours, sorted_neighbours
+from spca_nb.runtime.budget import finish
+from spca_nb.solving.solver import path, solve
+from tools.testing import awkward_data, brackets, true_optima
 
 FORMS = {
     "sparse": lambda X, **options: Covariance.from_data(scipy.sparse.csr_array(X), **options),

@@ -12,10 +12,10 @@ import pandas as pd
 import pytest
 
 from spca_nb import cli
-from spca_nb.core.budget import Interrupted
-from spca_nb.core.covariance import Covariance
+from spca_nb.components.decomposition import decompose
+from spca_nb.covariance.covariance import Covariance
 from spca_nb.datasets import pitprops
-from spca_nb.deflation import decompose
+from spca_nb.runtime.budget import Interrupted
 
 FRAME = pd.DataFrame(
     np.random.default_rng(0).standard_normal((12, 5)).cumsum(axis=1), columns=["=cmd()", "Größe", "$c$", "d", "e"]
@@ -172,7 +172,7 @@ def test_ctrl_c_prints_the_best_so_far_and_writes_nothing(spca, monkeypatch):
     def interrupted(*arguments, **options):
         raise Interrupted(decompose(*arguments, **options))
 
-    monkeypatch.setattr("spca_nb.command.decompose", interrupted)
+    monkeypatch.setattr("spca_nb.command.execute.decompose", interrupted)
     status, out, err = spca("data.csv -k 2 --output out.csv")
     assert "No file was written" in err
     assert status == 130 and "2 of 5 variables" in out and os.listdir() == ["data.csv"]

@@ -9,13 +9,13 @@ import scipy.sparse
 from scipy.linalg import null_space
 
 import spca_nb as sp
-from spca_nb import deflation as module
-from spca_nb import orthogonal
-from spca_nb.deflation import DEFLATIONS, decompose
-from spca_nb.explained import deflated_variance, explained_variance
-from spca_nb.relax.semidefinite import dspca
-from spca_nb.remainders import hotelling
-from spca_nb.testing import awkward_data, awkward_matrices, true_optimum
+from spca_nb.bounds.semidefinite import dspca
+from spca_nb.components import decomposition as module
+from spca_nb.components import orthogonal
+from spca_nb.components.decomposition import DEFLATIONS, decompose
+from spca_nb.components.deflation import hotelling
+from spca_nb.components.explained import deflated_variance, explained_variance
+from tools.testing import awkward_data, awkward_matrices, true_optimum
 
 PROPS = sp.datasets.pitprops()
 every_deflation = pytest.mark.parametrize("deflation", DEFLATIONS)

@@ -8,15 +8,15 @@ import pytest
 
 from spca_nb.applications import singular_vectors
 from spca_nb.applications.singular_vectors import sparse_svd
-from spca_nb.core.budget import Budget, Interrupted
-from spca_nb.core.covariance import Covariance
+from spca_nb.bounds import semidefinite
+from spca_nb.bounds.semidefinite import dspca
+from spca_nb.bounds.working_set import Limits, dspca_bounds
+from spca_nb.covariance.covariance import Covariance
 from spca_nb.datasets import pitprops
-from spca_nb.relax import semidefinite
-from spca_nb.relax.l1_methods import elastic_net, scotlass
-from spca_nb.relax.semidefinite import dspca
-from spca_nb.relax.working_set import Limits, dspca_bounds
-from spca_nb.solver import path, solve
-from spca_nb.testing import awkward_data, awkward_matrices, brackets, true_optima, true_optimum
+from spca_nb.heuristics.l1_methods import elastic_net, scotlass
+from spca_nb.runtime.budget import Budget, Interrupted
+from spca_nb.solving.solver import path, solve
+from tools.testing import awkward_data, awkward_matrices, brackets, true_optima, true_optimum
 
 SOLVERS = ["admm", "nesterov"]
 unconverged = pytest.mark.filterwarnings("ignore:dspca did not converge")

@@ -23,11 +23,11 @@ from threadpoolctl import threadpool_limits
 
 import spca_nb as sp
 from spca_nb import cli
-from spca_nb.core import budget as budgets
-from spca_nb.core import kernel as kernels
-from spca_nb.core import parallel
-from spca_nb.core.budget import Budget
-from spca_nb.core.kernel import kernel, running_time
+from spca_nb.runtime import budget as budgets
+from spca_nb.runtime import kernel as kernels
+from spca_nb.runtime import parallel
+from spca_nb.runtime.budget import Budget
+from spca_nb.runtime.kernel import kernel, running_time
 
 X = np.random.default_rng(0).standard_normal((20, 6))
 
@@ -82,7 +82,7 @@ def new_kernel(tmp_path, monkeypatch):
         text = f"def times(x):\n    return {factor} * x\n"
         if not source.exists() or source.read_text() != text:
             source.write_text(text)
-        names = {"__name__": "spca_nb.core.arrays"}
+        names = {"__name__": "spca_nb.runtime.arrays"}
         exec(compile(text, source, "exec"), names)
         return kernel(names["times"])
 
@@ -277,7 +277,7 @@ import pickle, sys, spca_nb
 assert "numpy" not in sys.modules and {"solve", "plot"} <= set(dir(spca_nb)) and not hasattr(spca_nb, "no_such")
 print(pickle.load(sys.stdin.buffer).variance)
 from spca_nb import *
-assert set(spca_nb.__all__) <= set(globals()) and spca_nb.solver.solve is solve
+assert set(spca_nb.__all__) <= set(globals()) and spca_nb.solving.solver.solve is solve
 """
     assert float(subprocess.check_output([sys.executable, "-c", script], input=pickle.dumps(best))) == best.variance
 

@@ -19,9 +19,9 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from threadpoolctl import threadpool_limits
 
 import spca_nb as sp
-from spca_nb.deflation import DEFLATIONS
+from spca_nb.components.decomposition import DEFLATIONS
+from spca_nb.components.selection import choose_k
 from spca_nb.estimator import SparsePCA
-from spca_nb.selection import choose_k
 
 WINES, CULTIVARS = load_wine(return_X_y=True, as_frame=True)
 X = WINES.to_numpy()

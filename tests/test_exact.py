@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import spca_nb as sp
-from spca_nb import proving
-from spca_nb.search import ascent, large_cores
-from spca_nb.testing import awkward_data, awkward_matrices, brackets, true_optima, true_optimum
+from spca_nb.exact import ascent, large_cores
+from spca_nb.solving import schedule
+from tools.testing import awkward_data, awkward_matrices, brackets, true_optima, true_optimum
 
 
 def problems(p, seed):
@@ -28,7 +28,7 @@ def assert_proved(component, A, k, truth, name):
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("tiny", [0, 20], ids=["ascent", "direct"])
 def test_exact_equals_enumeration_at_every_k(seed, tiny, monkeypatch):
-    monkeypatch.setattr(proving, "TINY", tiny)
+    monkeypatch.setattr(schedule, "TINY", tiny)
     for name, cov, A in problems(8 + seed, seed):
         curve = sp.path(cov, cov.p, "exact")
         for k, truth in enumerate(true_optima(A), start=1):
@@ -50,14 +50,14 @@ def poor_guesses(monkeypatch):
 
     monkeypatch.setattr(ascent, "guess", guess)
     monkeypatch.setattr(ascent, "polish", polish)
-    monkeypatch.setattr(proving, "HEAD_START", np.inf)
+    monkeypatch.setattr(schedule, "HEAD_START", np.inf)
 
 
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("tiny", [0, 20], ids=["ascent", "direct"])
 @pytest.mark.parametrize("kernel_limit", [4, 100], ids=["large core", "small core"])
 def test_the_search_alone_finds_the_optimum(seed, tiny, kernel_limit, poor_guesses, monkeypatch):
-    monkeypatch.setattr(proving, "TINY", tiny)
+    monkeypatch.setattr(schedule, "TINY", tiny)
     monkeypatch.setattr(large_cores, "fits", lambda m, r: m <= kernel_limit)
     for name, cov, A in problems(8 if kernel_limit == 4 else 11, 10 + seed):
         for k, truth in enumerate(true_optima(A), start=1):
@@ -80,10 +80,10 @@ def test_three_of_hundreds_equal_enumeration(poor_guesses):
 
 @pytest.mark.parametrize("work", [1, 1e6, 4e6, 2e7])
 def test_a_tiny_budget_still_brackets_the_optimum(work, monkeypatch):
-    monkeypatch.setattr(proving, "DEFAULT_WORK", work)
-    monkeypatch.setattr(proving, "HEAD_START", -1e7)  # so that the other strands get their turns first
-    monkeypatch.setattr(proving, "TINY", 0)
-    monkeypatch.setattr(proving, "MANY", 2)
+    monkeypatch.setattr(schedule, "DEFAULT_WORK", work)
+    monkeypatch.setattr(schedule, "HEAD_START", -1e7)  # so that the other strands get their turns first
+    monkeypatch.setattr(schedule, "TINY", 0)
+    monkeypatch.setattr(schedule, "MANY", 2)
     unproved = 0
     for name, cov, A in problems(10, 20):
         optima = true_optima(A)

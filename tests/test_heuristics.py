@@ -8,12 +8,14 @@ import pytest
 import scipy.sparse
 
 from spca_nb import Covariance, Interrupted, path, solve
-from spca_nb.core.budget import Budget
 from spca_nb.datasets import pitprops
-from spca_nb.methods import find_method
-from spca_nb.penalty import solve_penalised
-from spca_nb.search.conditions import optimality
-from spca_nb.testing import awkward_data, awkward_matrices, brackets, true_optima
+from spca_nb.exact.espca import espca
+from spca_nb.heuristics.conditions import optimality
+from spca_nb.problem.problem import Problem
+from spca_nb.problem.proposals import Findings
+from spca_nb.runtime.budget import Budget
+from spca_nb.solving.penalty import solve_penalised
+from tools.testing import awkward_data, awkward_matrices, brackets, true_optima
 
 LOCAL = ["congradu", "em", "gcw", "pcw"]
 METHODS = ["sort", "threshold", "forward", "backward", "gspca", "approx_greedy", *LOCAL, "espca"]
@@ -134,9 +136,10 @@ def test_espca_has_a_valid_bound_wherever_it_stops():
     cov = Covariance.from_matrix((groups[:, None] == groups) * np.array([1.2, 0.9, 0.7])[groups]).normalised()
     optimum, cut_short = true_optima(cov.dense())[3], 0
     for looks in range(10, 60):
-        proposals = [one for one in find_method("espca")(cov, [4], Countdown(looks)) if len(one.support) == 4]
-        assert all(one.upper_bound >= optimum for one in proposals)
-        cut_short += np.isfinite(proposals[-1].upper_bound) and proposals[-1].eigenpair[0] < 0.99 * optimum
+        found, budget = Findings(), Countdown(looks)
+        found.follow(espca(Problem(cov, [4]), budget), budget)
+        assert found.upper_bound(4) >= optimum
+        cut_short += 4 in found.bounds and found.candidates[4].eigenpair[0] < 0.99 * optimum
     assert cut_short > 0
 
 

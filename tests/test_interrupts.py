@@ -14,10 +14,10 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import spca_nb as sp
-from spca_nb import selection
-from spca_nb.core import parallel
-from spca_nb.core.budget import Budget, finish, seconds_left
-from spca_nb.core.parallel import serial_blas, thread_count, thread_map
+from spca_nb.components import selection
+from spca_nb.runtime import parallel
+from spca_nb.runtime.budget import Budget, finish, seconds_left
+from spca_nb.runtime.parallel import serial_blas, thread_count, thread_map
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 PATIENCE = 60  # seconds after which a task that nothing stopped gives up, so that a failure is not a hang
@@ -58,7 +58,7 @@ class Endless:
             yield 1.0
         self.gave_up = True
 
-    def method(self, cov, sizes, budget):
+    def method(self, problem, budget):
         for work in self.steps():
             budget.spend(work)
         yield from ()
@@ -69,7 +69,7 @@ class Endless:
 def test_resampling_stops_its_threads(job, method, monkeypatch):
     endless = Endless()
     monkeypatch.setattr(selection, "polish", endless.steps)
-    monkeypatch.setattr("spca_nb.solver.find_method", lambda _: endless.method)
+    monkeypatch.setitem(sp.METHODS, "auto", endless.method)
     with pytest.raises(KeyboardInterrupt):
         job(np.random.default_rng(0).standard_normal((20, 6)), 3, method=method)
     assert len(endless.inside) == 2 and not endless.gave_up
@@ -207,7 +207,7 @@ def test_a_forked_child_is_free_of_another_threads_hold():
     assert os.waitpid(child, 0)[1] == 0
 
 
-@pytest.mark.parametrize("module", ["numpy", "numba", "spca_nb.solver"])
+@pytest.mark.parametrize("module", ["numpy", "numba", "spca_nb.solving.solver"])
 def test_the_command_is_silent_when_interrupted_in_an_import(module):
     script = f"""
 import signal, sys

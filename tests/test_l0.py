@@ -7,11 +7,11 @@ import pytest
 import scipy.sparse
 
 import spca_nb as sp
-from spca_nb.core.budget import Budget
-from spca_nb.relax.l0 import l0_relaxation
-from spca_nb.relax.l0_path import l0_bounds, rank_one_bounds
-from spca_nb.relax.rank_one import rank_one_certificate
-from spca_nb.testing import awkward_data, awkward_matrices, brackets, true_optima
+from spca_nb.bounds.l0 import l0_relaxation
+from spca_nb.bounds.l0_path import l0_bounds, rank_one_bounds
+from spca_nb.bounds.rank_one import rank_one_certificate
+from spca_nb.runtime.budget import Budget
+from tools.testing import awkward_data, awkward_matrices, brackets, true_optima
 
 P = 6
 SIZES = np.arange(1, P + 1)

@@ -1,5 +1,6 @@
 """Time limits and Ctrl-C in the relaxations and the named methods, on a clock that the tests control."""
 
+import contextlib
 import itertools
 import math
 
@@ -7,15 +8,16 @@ import numpy as np
 import pytest
 
 import spca_nb as sp
-from spca_nb.core import budget, long_steps
-from spca_nb.core.budget import Budget
-from spca_nb.core.covariance import Covariance
-from spca_nb.core.definite import has_cholesky_factor
-from spca_nb.methods import METHODS
-from spca_nb.relax.l0_path import relaxation_bounds
-from spca_nb.relax.working_set import dspca_bounds
-from spca_nb.search import exhaustive
-from spca_nb.testing import awkward_matrices, brackets, true_optima
+from spca_nb.bounds.l0_path import relaxation_bounds
+from spca_nb.bounds.working_set import dspca_bounds
+from spca_nb.covariance.covariance import Covariance
+from spca_nb.exact import exhaustive
+from spca_nb.linalg.cholesky import has_cholesky_factor
+from spca_nb.problem.proposals import Findings
+from spca_nb.runtime import budget, long_steps
+from spca_nb.runtime.budget import Budget
+from spca_nb.solving.methods import METHODS
+from tools.testing import awkward_matrices, brackets, true_optima
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*did not converge:RuntimeWarning")
 
@@ -104,13 +106,14 @@ def test_a_method_stopped_anywhere_leaves_a_valid_path(method, name, ticking):
 def test_a_stopped_method_takes_back_nothing_better(method, ticking):
     for seed, limit in itertools.product(range(4), np.arange(0.5, 60)):
         cov = Covariance.from_data(np.random.default_rng(seed).standard_normal((6, 12))).normalised()
-        latest, start = {}, len(ticking)
-        with Budget(seconds=limit) as allowed:
-            for candidate in METHODS[method](cov, range(2, 5), allowed):
-                k, value = len(candidate.support), np.linalg.eigvalsh(cov.block(candidate.support))[-1]
-                late = ticking[-1] - start > limit
-                assert not late or value >= latest.get(k, -math.inf) - 1e-9
-                latest[k] = value
+        latest, start, found = {}, len(ticking), Findings()
+        with Budget(seconds=limit) as allowed, contextlib.suppress(long_steps.OutOfTime):
+            for proposal in METHODS[method](sp.Problem(cov, range(2, 5)), allowed):
+                found.take(proposal)
+                for k, candidate in found.candidates.items():
+                    value, late = np.linalg.eigvalsh(cov.block(candidate.support))[-1], ticking[-1] - start > limit
+                    assert not late or value >= latest.get(k, -math.inf) - 1e-9
+                    latest[k] = value
 
 
 LONG_STEPS = {
@@ -120,14 +123,16 @@ LONG_STEPS = {
     "nesterov": lambda cov, limit: sp.dspca(cov, 5, solver="nesterov", time_limit=limit),
     "for auto": lambda cov, limit: drain(lambda allowed: relaxation_bounds(cov, np.array([30]), 1e-3), limit),
     "dspca for auto": lambda cov, limit: drain(lambda allowed: dspca_bounds(cov, 100, allowed), limit),
-    "backward": lambda cov, limit: drain(lambda allowed: METHODS["backward"](cov, [150], allowed), limit),
-    "dspca method": lambda cov, limit: drain(lambda allowed: METHODS["dspca"](cov, [100, 101], allowed), limit),
+    "backward": lambda cov, limit: drain(lambda allowed: METHODS["backward"](sp.Problem(cov, [150]), allowed), limit),
+    "dspca method": lambda cov, limit: drain(
+        lambda allowed: METHODS["dspca"](sp.Problem(cov, [100, 101]), allowed), limit
+    ),
 }
 
 
 def drain(steps, limit):
-    with Budget(seconds=limit) as allowed:
-        return list(steps(allowed))
+    with Budget(seconds=limit) as allowed, contextlib.suppress(long_steps.OutOfTime):
+        list(steps(allowed))
 
 
 @pytest.mark.parametrize("case", LONG_STEPS)
@@ -161,7 +166,7 @@ def test_ctrl_c_at_any_step_of_the_l0_relaxation_leaves_a_valid_bound(looks, mon
 
 def test_loadings_without_time_for_an_eigendecomposition_are_close(monkeypatch):
     exact = sp.dspca(sp.datasets.pitprops(), 5)
-    monkeypatch.setattr("spca_nb.relax.semidefinite.eigen_work", lambda order: math.inf)
+    monkeypatch.setattr("spca_nb.bounds.semidefinite.eigen_work", lambda order: math.inf)
     assert np.allclose(sp.dspca(sp.datasets.pitprops(), 5, time_limit=1e6).loadings, exact.loadings, atol=1e-2)
 
 

@@ -1,5 +1,6 @@
 """The notebooks run, and the package is what they export."""
 
+import ast
 import shutil
 import subprocess
 import sys
@@ -7,12 +8,24 @@ from pathlib import Path
 
 import pytest
 
+from spca_nb import METHODS
 from tools.notebooks import ROOT, all_notebooks, execute
 
+# A chapter must test the methods on its own page, so their exported copies are put out of its reach.
+WITHOUT_EXPORTED_METHODS = """
+import spca_nb
+for name in {names}:
+    spca_nb.METHODS[name] = None
+"""
 
-@pytest.mark.parametrize("path", all_notebooks(), ids=lambda path: path.stem)
+
+@pytest.mark.parametrize("path", all_notebooks(), ids=lambda path: path.relative_to(ROOT).with_suffix("").as_posix())
 def test_notebook_runs_alone_in_a_fresh_kernel(path):
-    execute(path)
+    module = ".".join(["spca_nb", *path.with_suffix("").parts[-2:]])
+    own = {name: method.__name__ for name, method in METHODS.items() if method.__module__ == module}
+    notebook = execute(path, WITHOUT_EXPORTED_METHODS.format(names=list(own)) if own else "")
+    code = "\n".join(cell.source for cell in notebook.cells if cell.cell_type == "code")
+    assert set(own.values()) <= {node.id for node in ast.walk(ast.parse(code)) if isinstance(node, ast.Name)}
 
 
 def modules(folder):

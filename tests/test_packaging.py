@@ -18,7 +18,7 @@ CHECK = """
 import importlib.resources, importlib.util, spca_nb as sp
 assert sp.solve(sp.datasets.pitprops(), 4).optimal
 assert "site-packages" in sp.__file__ and (importlib.resources.files(sp) / "py.typed").is_file()
-assert not any(importlib.util.find_spec(tool) for tool in ("nbdev", "fastcore", "jupyter_core", "sklearn"))
+assert not any(importlib.util.find_spec(tool) for tool in ("nbdev", "fastcore", "jupyter_core", "sklearn", "tools"))
 """
 
 

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 
 import spca_nb as sp
 from spca_nb import plot
-from spca_nb.deflation import decompose
-from spca_nb.selection import choose_k, stability
+from spca_nb.components.decomposition import decompose
+from spca_nb.components.selection import choose_k, stability
 
 PROPS = sp.datasets.pitprops()
 X = np.random.default_rng(0).standard_normal((30, 6))

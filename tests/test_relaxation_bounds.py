@@ -6,16 +6,16 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from spca_nb.core import sparse
-from spca_nb.core.budget import finish
-from spca_nb.core.covariance import Covariance
-from spca_nb.relax import remainder
-from spca_nb.relax.admm import Constrained
-from spca_nb.relax.l0_path import relaxation_bounds
-from spca_nb.relax.working_set import SHORT_STEPS, Bracket, Limits, close_gap
-from spca_nb.remainders import hotelling, project, schur
-from spca_nb.solver import solve
-from spca_nb.testing import brackets, true_optima
+from spca_nb.bounds import excess
+from spca_nb.bounds.admm import Constrained
+from spca_nb.bounds.l0_path import relaxation_bounds
+from spca_nb.bounds.working_set import SHORT_STEPS, Bracket, Limits, close_gap
+from spca_nb.components.deflation import hotelling, project, schur
+from spca_nb.covariance import sparse
+from spca_nb.covariance.covariance import Covariance
+from spca_nb.runtime.budget import finish
+from spca_nb.solving.solver import solve
+from tools.testing import brackets, true_optima
 
 P = 9
 SOURCES = {
@@ -30,7 +30,7 @@ SOURCES = {
 @pytest.mark.parametrize("deflations", [[], [schur], [hotelling], [project, schur], [hotelling, project]])
 def test_bounds_hold(source, deflations, monkeypatch):
     monkeypatch.setattr(sparse, "SMALL_MATRIX", 0)  # so that these small tables stay sparse
-    monkeypatch.setattr(remainder, "TILE", 4)
+    monkeypatch.setattr(excess, "TILE", 4)
     rng = np.random.default_rng([len(source), len(deflations)])
     X = rng.standard_normal((7, P)) * (rng.random((7, P)) < 0.6)
     X[:, 1], X[:, 2] = X[:, 0], 0

@@ -9,9 +9,9 @@ import pytest
 import scipy.sparse
 
 import spca_nb as sp
-from spca_nb.core import sparse
-from spca_nb.deflation import DEFLATIONS
-from spca_nb.testing import true_optimum
+from spca_nb.components.decomposition import DEFLATIONS
+from spca_nb.covariance import sparse
+from tools.testing import true_optimum
 
 precise = np.vectorize(lambda number: decimal.Decimal(number), otypes=[object])
 

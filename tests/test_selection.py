@@ -8,8 +8,8 @@ import scipy.sparse
 from threadpoolctl import threadpool_limits
 
 import spca_nb as sp
-from spca_nb.selection import choose_k, smallest_k, stability
-from spca_nb.testing import awkward_matrices, true_optima
+from spca_nb.components.selection import choose_k, smallest_k, stability
+from tools.testing import awkward_matrices, true_optima
 
 
 def planted(n, p, k, seed):

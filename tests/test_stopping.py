@@ -11,9 +11,9 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import spca_nb as sp
-from spca_nb import proving
-from spca_nb.core.budget import Budget
-from spca_nb.testing import awkward_matrices, brackets, true_optima
+from spca_nb.runtime.budget import Budget
+from spca_nb.solving import schedule
+from tools.testing import awkward_matrices, brackets, true_optima
 
 ENDLESS = """
 import signal, numpy as np, spca_nb as sp
@@ -73,7 +73,7 @@ def test_a_time_limit_ends_a_search_that_has_no_budget():
 
 
 def test_the_default_budget_gives_one_answer_on_any_number_of_threads(monkeypatch):
-    monkeypatch.setattr(proving, "DEFAULT_WORK", 6e8)
+    monkeypatch.setattr(schedule, "DEFAULT_WORK", 6e8)
     X = np.random.default_rng(0).standard_normal((30, 3500))
     answers = []
     for threads in (1, 2):
@@ -102,14 +102,14 @@ def test_ctrl_c_leaves_valid_bounds_on_an_isometry_constant(monkeypatch):
 def ticking(monkeypatch):
     """Each look at the clock takes a thousandth of a second."""
     readings = itertools.count()
-    monkeypatch.setattr("spca_nb.core.budget.running_time", lambda: next(readings) / 1000)
+    monkeypatch.setattr("spca_nb.runtime.budget.running_time", lambda: next(readings) / 1000)
     return readings
 
 
 @pytest.mark.parametrize("long_guess", [0, np.inf], ids=["guess first", "guess last"])
 @pytest.mark.parametrize("scale", [False, True])
 def test_more_time_never_gives_a_worse_answer_or_bound(long_guess, scale, ticking, monkeypatch):
-    monkeypatch.setattr(proving, "LONG_GUESS", long_guess)
+    monkeypatch.setattr(schedule, "LONG_GUESS", long_guess)
     rng = np.random.default_rng(0)
     X = rng.standard_normal((30, 1700))
     X[:, -10:] += rng.standard_normal((30, 1))

@@ -11,21 +11,23 @@ import nbformat
 
 import spca_nb
 from tools.notebooks import ROOT, all_notebooks
-from tools.readme import render
+from tools.readme import index, render
 
 # A module may import from its own entry, and from any lower layer.
 LAYERS = [
-    ["core"],
-    ["search", "relax", "datasets", "settings", "testing"],
-    ["proving"],
-    ["methods"],
-    ["solver"],
-    ["explained", "remainders", "penalty", "applications"],
-    ["orthogonal"],
-    ["deflation", "selection"],
+    ["released", "runtime"],
+    ["linalg"],
+    ["covariance"],
+    ["problem", "datasets"],
+    ["bounds"],
+    ["heuristics"],
+    ["exact"],
+    ["solving"],
+    ["components"],
+    ["applications"],
+    ["files"],
     ["estimator"],
     ["plot"],
-    ["files"],
     ["command"],
     ["cli"],
 ]
@@ -47,7 +49,7 @@ def imports():
 
 def test_imports_run_one_way():
     graph = imports()
-    assert "spca_nb.methods" in graph["spca_nb.solver"]
+    assert "spca_nb.solving.methods" in graph["spca_nb.solving.solver"]
     graphlib.TopologicalSorter(graph).prepare()  # raises on a cycle
     for module, targets in graph.items():
         for target in targets:
@@ -66,7 +68,35 @@ def test_a_first_solve_loads_no_extra():
     assert "numba" in loaded and not loaded & {"matplotlib", "sklearn", "pandas", "dask", "nbdev", "fastcore"}
 
 
+def test_the_contents_list_each_notebook_once():
+    found = (path for path in (ROOT / "nbs").rglob("*.ipynb") if ".ipynb_checkpoints" not in path.parts)
+    assert sorted(all_notebooks()[1:]) == sorted(found)
+
+
+def test_each_notebook_has_the_path_of_its_module():
+    exported = set()
+    for path in all_notebooks()[1:]:
+        name = ".".join(path.relative_to(ROOT / "nbs").with_suffix("").parts)
+        targets = re.findall(r"#\| default_exp ([\w.]+)", path.read_text(encoding="utf-8"))
+        assert not path.name[0].isdigit()
+        if name == "package":  # nbdev passes over a notebook whose name starts with an underscore
+            assert targets == ["__init__"]
+        else:
+            assert targets == ([] if name.startswith(("guide.", "papers.")) else [name])
+            exported |= {f"spca_nb.{target}" for target in targets}
+    assert exported == imports().keys()
+
+
+def test_no_code_asks_a_storage_for_its_class():
+    sources = "\n".join(path.read_text(encoding="utf-8") for path in (ROOT / "spca_nb").rglob("*.py"))
+    storages = re.findall(r"^class (\w+)\(Storage\)", sources, flags=re.MULTILINE)
+    assert "WideData" in storages and not re.findall(
+        rf"isinstance\([^()]*\(?[^()]*\b(?:{'|'.join(storages)})\b", sources
+    )
+
+
 def test_readme_is_current():
+    assert index() == nbformat.read(ROOT / "index.ipynb", 4), "run `make export`"
     text, pictures = render()
     assert (ROOT / "README.md").read_text(encoding="utf-8") == text, "run `make export`"
     assert all((ROOT / name).read_bytes() == picture for name, picture in pictures.items())

@@ -11,23 +11,10 @@ from nbformat.v4 import new_markdown_cell
 from sphinx.cmd.build import build_main
 
 from tools.api import reference
-from tools.notebooks import ROOT, all_notebooks
+from tools.notebooks import ROOT, all_notebooks, parts
 
 SOURCE, SITE = ROOT / "build" / "book-source", ROOT / "build" / "book"
 
-# Each part starts at this chapter number.
-PARTS = {
-    1: "Start here",
-    10: "Foundations",
-    20: "The papers' searches",
-    30: "Proofs",
-    38: "Relaxations",
-    49: "Using it",
-    59: "Applications",
-    63: "Getting data in",
-    70: "The papers' experiments",
-    80: "Machinery",
-}
 MANUAL = ["api", "command-line", "performance", "papers", "architecture", "contributing"]
 
 SETTINGS = {
@@ -49,28 +36,16 @@ SETTINGS = {
 }
 
 
-def entry(page: Path) -> str:
-    """A page's line in the sidebar. A chapter has its number before its title."""
-    target = page.with_suffix("").as_posix()
-    if page.suffix != ".ipynb":
-        return target
-    title = nbformat.read(ROOT / page, as_version=4).cells[0].source.splitlines()[0].removeprefix("# ")
-    return f"{page.name[:2]} · {title.replace('`', '')} <{target}>"
-
-
 def contents(caption: str, pages: list[Path]) -> str:
     """A part of the sidebar."""
-    entries = "\n".join(map(entry, pages))
+    entries = "\n".join(page.relative_to(ROOT).with_suffix("").as_posix() for page in pages)
     return f"```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{entries}\n```\n"
 
 
-def sidebar(chapters: list[Path]) -> str:
+def sidebar() -> str:
     """Every page, by part."""
-    parts: dict[str, list[Path]] = {title: [] for title in PARTS.values()}
-    for chapter in chapters:
-        parts[PARTS[max(first for first in PARTS if first <= int(chapter.name[:2]))]].append(chapter)
-    parts["Manual"] = [Path("docs", name) for name in MANUAL]
-    return "\n".join(contents(title, pages) for title, pages in parts.items())
+    manual = contents("Manual", [ROOT / "docs" / name for name in MANUAL])
+    return "\n".join([*(contents(part["title"], part["chapters"]) for part in parts()), manual])
 
 
 def only_imports(source: str) -> bool:
@@ -101,7 +76,7 @@ if __name__ == "__main__":
     for page in [index, *chapters]:
         notebook = for_readers(ROOT / page)
         if page == index:
-            notebook.cells.append(new_markdown_cell(sidebar(chapters)))
+            notebook.cells.append(new_markdown_cell(sidebar()))
         (SOURCE / page).parent.mkdir(parents=True, exist_ok=True)
         nbformat.write(notebook, SOURCE / page)
     (SOURCE / "docs" / "api.md").write_text(reference(), encoding="utf-8")

@@ -3,6 +3,7 @@
 import os
 import sys
 import time
+import tomllib
 from pathlib import Path
 
 import nbformat
@@ -12,15 +13,22 @@ from nbformat import NotebookNode
 ROOT = Path(__file__).resolve().parent.parent
 
 
+def parts() -> list[dict]:
+    """The table of contents: each part's title, what it is about, and the paths of its chapters."""
+    contents = tomllib.loads((ROOT / "nbs" / "contents.toml").read_text(encoding="utf-8"))["part"]
+    return [{**part, "chapters": [ROOT / "nbs" / f"{name}.ipynb" for name in part["chapters"]]} for part in contents]
+
+
 def all_notebooks() -> list[Path]:
     """The index, then the chapters in reading order."""
-    chapters = [path for path in (ROOT / "nbs").rglob("*.ipynb") if ".ipynb_checkpoints" not in path.parts]
-    return [ROOT / "index.ipynb", *sorted(chapters, key=lambda path: path.name)]
+    return [ROOT / "index.ipynb", *(chapter for part in parts() for chapter in part["chapters"])]
 
 
-def execute(path: Path) -> NotebookNode:
-    """Run one notebook from top to bottom in a kernel of its own."""
+def execute(path: Path, prelude: str = "") -> NotebookNode:
+    """Run one notebook from top to bottom in a kernel of its own, after the code in `prelude`."""
     notebook = nbformat.read(path, as_version=4)
+    if prelude:
+        notebook.cells.insert(0, nbformat.v4.new_code_cell(prelude))
     client = NotebookClient(
         notebook,
         timeout=3600,
@@ -29,7 +37,7 @@ def execute(path: Path) -> NotebookNode:
         coalesce_streams=True,
         resources={"metadata": {"path": str(path.parent)}},
     )
-    client.execute(env={**os.environ, "TQDM_DISABLE": "1"})
+    client.execute(env={**os.environ, "TQDM_DISABLE": "1", "PYTHONPATH": str(ROOT)})
     return notebook
 
 

@@ -1,0 +1,64 @@
+"""The awkward inputs and the brute-force answer that every bound is tested against.
+
+Bounds that are fine on random data tend to fail on ties, on exact zeros, on negative eigenvalues and at the ends of the
+floating-point range. The true optima are found in a way that shares no code with the package.
+"""
+
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+
+from spca_nb.runtime.arrays import Floats
+
+
+def awkward_data(p: int, seed: int) -> Iterator[tuple[str, Floats]]:
+    """Named data tables of p ≥ 5 columns, most of them wide."""
+    rng = np.random.default_rng(seed)
+    wide = rng.standard_normal((p - 2, p))
+    yield "tall", rng.standard_normal((3 * p, p))
+    yield "wide", wide
+    yield "one strong factor", wide + 3 * rng.standard_normal((p - 2, 1)) * rng.uniform(-1, 1, p)
+    yield "low rank", rng.standard_normal((p - 2, 2)) @ rng.standard_normal((2, p))
+    yield "two samples", wide[:2]
+    yield "duplicate columns", wide[:, rng.integers(0, p // 2, p)] * rng.choice([-1, 1], p)
+    yield "constant columns", np.where(np.arange(p) % 3 == 0, 0.1, wide)
+    yield "zeros and ones", np.vstack([np.eye(2, p), rng.integers(0, 2, (p - 4, p))])
+    yield "uneven variances", wide * 10.0 ** rng.uniform(-4, 4, p)
+    yield "large mean", wide + 1e9
+    yield "tiny", wide * 1e-100
+    yield "huge", wide * 1e100
+
+
+def awkward_matrices(p: int, seed: int) -> Iterator[tuple[str, Floats]]:
+    """Named symmetric p × p matrices: the covariances of `awkward_data`, ties, and indefinite ones."""
+    for name, X in awkward_data(p, seed):
+        yield name, np.cov(X - X[0], rowvar=False)
+    rng = np.random.default_rng([seed, 1])
+    noise = rng.standard_normal((p, p))
+    signs = np.triu(rng.integers(-1, 2, (p, p)), 1).astype(float)
+    groups = rng.integers(0, 3, p)
+    yield "identity", np.eye(p)
+    yield "equal correlations", 0.5 + 0.5 * np.eye(p)
+    yield "tied blocks", 0.5 * (groups[:, None] == groups) + 0.5 * np.eye(p)
+    yield "chain", np.eye(p) + 0.4 * (np.eye(p, k=1) + np.eye(p, k=-1))
+    yield "indefinite", noise + noise.T
+    yield "zero diagonal", signs + signs.T
+    yield "negative definite", -noise @ noise.T - np.eye(p)
+
+
+def true_optimum(A: Floats, k: int) -> float:
+    """The largest top eigenvalue of any k × k principal block, by trying them all."""
+    supports = np.array(list(combinations(range(len(A)), k)))
+    return float(np.linalg.eigvalsh(A[supports[:, :, None], supports[:, None, :]])[:, -1].max())
+
+
+def true_optima(A: Floats) -> Floats:
+    """`true_optimum` for k = 1, …, p."""
+    return np.array([true_optimum(A, k) for k in range(1, len(A) + 1)])
+
+
+def brackets(lower: float, truth: float, upper: float) -> bool:
+    """Whether lower ≤ truth ≤ upper, allowing for the oracle's own rounding (a relative 1e-11)."""
+    slack = 1e-11 * abs(truth)
+    return bool(lower - slack <= truth <= upper + slack)
