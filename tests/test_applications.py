@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from spca_nb.applications import subsets
+from spca_nb.applications import subset_search, subsets
 from spca_nb.applications.recovery import isometry_constant, l1_decode, recovery_condition
 from spca_nb.applications.singular_vectors import sparse_svd
 from spca_nb.applications.subsets import subset_selection
@@ -104,7 +104,7 @@ def test_the_search_finds_the_optimum_from_a_bad_start_and_its_bound_holds_at_ev
     given, truth = subsets._read(X, y)[0], best_residual(X, y, 5) / (y @ y)
     finished = []
     for work in np.geomspace(1, 1e9, 40):
-        search = subsets._Search(subsets._Fits(given, 5, Budget(work=work)))
+        search = subset_search.Search(subset_search.Fits(given, 5, Budget(work=work)))
         search.fits.offer(np.arange(7, 12))
         search.run()
         assert 0 < search.lower_bound <= truth
@@ -287,7 +287,7 @@ def test_a_million_rows_of_times_end_in_a_proof():
 
 @pytest.mark.parametrize("name", ["scales", "times and ones", "perfect to 12", "twins to 13"])
 def test_bounds_hold_for_supports_too_large_for_exact_arithmetic(name, monkeypatch):
-    monkeypatch.setattr(subsets, "MOST_EXACT", 0)
+    monkeypatch.setattr(subset_search, "MOST_EXACT", 0)
     X, y = next((X, y) for case, X, y, _ in cases(3) if case == name)
     for k in range(1, 7):
         check(found := subset_selection(X, y, k), exact_residuals(exact_products(*X.T, y), k))

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from spca_nb import isometry_constant, recovery_condition, sparse_svd, subset_selection
-from spca_nb.applications import factors, recovery, singular_vectors, stepwise, subsets
-from spca_nb.runtime import budget
+from spca_nb.applications import recovery, singular_vectors, stepwise, subsets
+from spca_nb.runtime import budget, long_steps
 from spca_nb.runtime.budget import Interrupted
 
 TICK = 0.05
@@ -26,8 +26,7 @@ CALLS["svd"] = lambda limit: sparse_svd(X[:9], 3, 4, 1e-2, limit), lambda found:
 
 @pytest.fixture(autouse=True)
 def treat_as_large(monkeypatch):
-    for module in (factors, recovery):
-        monkeypatch.setattr(module, "PIECE", 500)
+    monkeypatch.setattr(long_steps, "BAND_WORK", 80)
     monkeypatch.setattr(subsets, "QUICK_WORK", 0)
 
 
@@ -61,14 +60,14 @@ def test_ctrl_c_at_any_look_at_the_clock_gives_a_valid_answer(name, monkeypatch)
         assert bracket(stop.value.result)[0] <= low <= high <= bracket(stop.value.result)[1]
 
 
-@pytest.mark.parametrize("error", [factors.OutOfTime, KeyboardInterrupt])
+@pytest.mark.parametrize("error", [long_steps.OutOfTime, KeyboardInterrupt])
 def test_isometry_bounds_hold_if_the_gram_matrix_is_not_finished(error, monkeypatch):
-    def stop(needed=0.0):
+    def stop(rows):
         raise error
 
     F = X / np.linalg.norm(X, axis=0)
     full = [isometry_constant(F, k) for k in (1, 2, 3)]
-    monkeypatch.setattr(factors, "check_time", stop)
+    monkeypatch.setattr(recovery, "gram", stop)
     try:
         rushed = recovery_condition(F, 1, time_limit=1)
     except Interrupted as caught:
@@ -85,5 +84,5 @@ def test_the_steps_for_large_tables_agree_with_those_for_small_ones(monkeypatch)
 
     small = answers()
     monkeypatch.setattr(stepwise, "LARGEST_SVD", 2)
-    monkeypatch.setattr(singular_vectors, "PIECE", 0)
+    monkeypatch.setattr(singular_vectors, "MOST_MULTIPLICATIONS", 0)
     assert answers() == pytest.approx(small)
