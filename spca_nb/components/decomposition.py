@@ -16,7 +16,7 @@ import numpy as np
 from .deflation import hotelling, project, schur
 from .explained import both_variances
 from .orthogonal import solve_orthogonal, without_specks
-from ..covariance.covariance import Covariance, as_covariance
+from ..covariance.covariance import Covariance, as_covariance, take_data_options
 from ..problem.component import LOST_DIGITS, PROOF_TOLERANCE, Component
 from ..problem.proposals import Method
 from ..runtime.arrays import Floats
@@ -253,13 +253,14 @@ def decompose(
     noise_level : stop once every entry of the remaining matrix is smaller than this in magnitude.
     time_limit : seconds for all the components together, in place of the default budgets. However short it is,
         each component gets a first guess, which takes a few passes over the data.
-    **options : the method's own, for every component. Only the first begins at `start`.
+    **options : the method's own, for every component. Only the first begins at `start`. With data, also those of
+        `Covariance.from_data`, such as `scale=True` and `missing`.
 
     Raises
     ------
     Interrupted : on Ctrl-C. Its `result` holds the components so far.
     """
-    cov = as_covariance(cov)
+    cov = as_covariance(cov, **take_data_options(options))
     choice = choose_method(method, options)
     state = _Deflator(cov, check_choice(deflation, "deflation", DEFLATIONS))
     noise = None if noise_level is None else check_number(noise_level, "noise_level")

@@ -10,20 +10,30 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from .preparation import Regression
 from .rounding import ROUNDOFF, Rounding, row_sums, sum_depth
 from .samples import DenseRows, Samples, Source
 from .storage import Storage
-from ..runtime.arrays import Floats
+from .weights import Mass
+from ..runtime.arrays import Floats, Indices
 
 # %% ../../nbs/covariance/columns.ipynb #a94d68fd
 class Columns(ABC):
-    """The columns of a table of `n` rows after `mean` was subtracted, each held in units of its entry of `peaks`."""
+    """The columns of a table of `n` rows after `mean` was subtracted, each held in units of its entry of `peaks`.
+
+    Their covariances are their inner products over `divisor`. `fill` and `regression` are as in `Preparation`.
+    """
 
     n: int
     mean: Floats
     peaks: Floats  # 0 for a column that holds only zeros
     drift: Floats
     blur: Floats
+    divisor: float
+    divisor_error: float = 0.0  # relative
+    fill: Floats | None = None
+    regression: Regression | None = None
+    places: Indices | None = None  # of its rows in the table, if some were left out
 
     @abstractmethod
     def squares(self) -> tuple[Floats, Floats | float]:
@@ -35,6 +45,19 @@ class Columns(ABC):
 
         Returns their inner products, the blur that forming those adds, and the way back to the columns.
         """
+
+    @abstractmethod
+    def largest_sample(self, factors: Floats, least: float) -> tuple[int, float] | None:
+        """The row with the largest sum of squares, once each column is times its factor, and that sum.
+
+        None if no sum is above `least`.
+        """
+
+    def add_errors(self, drift: Floats, blur: Floats | float = 0.0) -> None:
+        """Allow for errors that the table had before it became these columns, in its own units."""
+        self.peaks = np.where(self.peaks > 0, self.peaks, powers_of_two(drift + blur))
+        units = divisors(self.peaks)
+        self.drift, self.blur = self.drift + drift / units, self.blur + blur / units
 
 
 def integer_slips(magnitudes: Floats) -> Floats:
@@ -53,30 +76,39 @@ def divisors(peaks: Floats) -> Floats:
 
 # %% ../../nbs/covariance/columns.ipynb #e81be99c
 class DenseColumns(Columns):
-    """An array's columns, copied into the rows of `vectors`. Their mean is `origin + offset`, to within `slip`."""
+    """An array's columns, copied into the rows of `vectors`. Their mean is `origin + offset`, to within `slip`.
 
-    def __init__(self, X: Floats, center: bool) -> None:
+    With `weights`, which must be positive, the mean is weighted and each sample is times the root of its weight.
+    """
+
+    def __init__(self, X: Floats, center: bool, weights: Floats | None = None) -> None:
         self.n, p = X.shape
+        self.mass, weighted = Mass.of(self.n, weights), weights is not None
+        self.divisor, self.divisor_error, total = self.mass.divisor, self.mass.error, float(self.mass.total)
         self.origin, self.offset = np.zeros(p), np.zeros(p)
         self.vectors = np.array(X.T, order="C")
         if center:
-            self.origin = X[0].copy()
+            self.origin = X[0 if weights is None else weights.argmax()].copy()
             self.vectors -= self.origin[:, None]
-            self.offset = row_sums(self.vectors) / self.n
+            self.offset = row_sums(self.vectors if weights is None else self.vectors * weights) / total
             self.vectors -= self.offset[:, None]
         self.mean = self.origin + self.offset
+        if weights is not None:
+            self.vectors *= np.sqrt(weights)
         starts = np.arange(p) * self.n  # reduceat is faster than max(axis=1) on short rows
         highest, lowest = (pick.reduceat(self.vectors.ravel(), starts) for pick in (np.maximum, np.minimum))
         spans = np.maximum(highest, -lowest)
         self.peaks = powers_of_two(spans)
-        units, root = divisors(self.peaks), np.sqrt(self.n)
+        units, root = divisors(self.peaks), np.sqrt(total)
+        self._spans = spans / units
         self.vectors /= units[:, None]
         self._squares = row_sums(self.vectors, squared=True)
         lengths = np.sqrt(self._squares)
         uncentred = center * np.hypot(lengths, root * self.offset / units)  # the length after the first subtraction
-        converted = np.where(spans > 0, root * integer_slips(np.abs(self.mean) + spans) / units, 0.0)
-        self.drift = ROUNDOFF * (uncentred + center * lengths) + converted
-        self.blur = ROUNDOFF * (sum_depth(self.n) + 1) * uncentred
+        magnitudes = np.abs(X).max(axis=0) if weighted else np.abs(self.mean) + spans
+        converted = np.where(spans > 0, root * integer_slips(magnitudes) / units, 0.0)
+        self.drift = ROUNDOFF * (uncentred + (center + 2 * weighted) * lengths) + converted
+        self.blur = ROUNDOFF * (sum_depth(self.n) + 1 + 3 * weighted) * uncentred
         self.slip = (self.blur + self.drift) * units / root
 
     def squares(self) -> tuple[Floats, float]:
@@ -86,3 +118,9 @@ class DenseColumns(Columns):
         self.vectors *= factors[:, None]
         rows = DenseRows(self.vectors)
         return *rows.gram(), Samples(rows, rounding)
+
+    def largest_sample(self, factors: Floats, least: float) -> tuple[int, float] | None:
+        if (reach := self._spans * factors) @ reach <= least:  # the usual case, which needs no pass over the table
+            return None
+        squares = np.einsum("ij,ij,i->j", self.vectors, self.vectors, factors**2)
+        return (int(squares.argmax()), float(squares.max())) if squares.max() > least else None

@@ -52,9 +52,13 @@ class SparseRows(Rows):
         cancelled = np.flatnonzero((rows.lengths < CANCELLED * rows.sizes) & ~full)
         room = max(SPARE_CELLS - self.vectors.nnz, self.vectors.nnz // (2 * len(rows.scores))) // len(scores)
         chosen = np.append(np.flatnonzero(full), cancelled[largest(rows.sizes[cancelled], room)])
-        return rows.replaced(chosen, self.vectors[chosen].toarray() - rows.pulls[chosen] @ rows.scores)
+        return rows.written_out(chosen)
 
-    def replaced(self, variables: Indices, vectors: Floats) -> Rows:
+    def written_out(self, variables: Indices) -> "SparseRows":
+        """The same rows, with the subtraction carried out for these variables."""
+        return self.replaced(variables, self.vectors[variables].toarray() - self.pulls[variables] @ self.scores)
+
+    def replaced(self, variables: Indices, vectors: Floats) -> "SparseRows":
         pulls = self.pulls.copy()
         pulls[variables] = 0.0
         stored = with_rows(self.vectors, variables, vectors) if len(variables) else self.vectors
@@ -66,8 +70,13 @@ class SparseRows(Rows):
     def scaled(self, factor: float) -> Rows:
         return SparseRows(factor * self.vectors, factor * self.pulls, self.scores)
 
+    @property
+    def depth(self) -> int:
+        """The roundings in an inner product."""
+        return int(np.diff(self.vectors.indptr).max()) + product_depth(*self.scores.shape) + 4 * len(self.scores) + 4
+
     def gram(self) -> tuple[Storage, Floats]:
         left, right = np.hstack([self._halves, self.pulls]), np.hstack([self.pulls, self._halves])
         base = cheapest(SparseData(self.vectors, np.zeros(len(left))))
-        depth = int(np.diff(self.vectors.indptr).max()) + product_depth(*self.scores.shape) + 2 * left.shape[1] + 4
-        return corrected(base, left, right, semidefinite=True), blur_of(depth, self.sizes)
+        storage = corrected(base, left, right, semidefinite=True) if len(self.scores) else base
+        return storage, blur_of(self.depth, self.sizes)

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['Selection', 'EVERYTHING', 'EIGEN_LIMIT', 'SMALL_ORDER', 'LEAST_SLAB', 'Storage', 'product_depth', 'row_products',
-           'rounded_up', 'DenseMatrix', 'WideData', 'inner_products']
+           'cross_products', 'rounded_up', 'DenseMatrix', 'WideData', 'inner_products']
 
 # %% ../../nbs/covariance/storage.ipynb #49cf98e6
 from abc import ABC, abstractmethod
@@ -116,6 +116,15 @@ def row_products(rows: Floats) -> Floats:
     products = first @ first.T
     for slab in others:
         products += slab @ slab.T
+    return products
+
+
+def cross_products(left: Floats, right: Floats) -> Floats:
+    """left @ right.T, with the roundings of `row_products(left)`."""
+    width = _slab(*left.shape)
+    products = left[:, :width] @ right[:, :width].T
+    for start in range(width, left.shape[1], width):
+        products += left[:, start : start + width] @ right[:, start : start + width].T
     return products
 
 

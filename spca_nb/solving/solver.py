@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..bounds.spectral import cheap_bounds
-from ..covariance.covariance import Covariance, as_covariance
+from ..covariance.covariance import DATA_OPTIONS, Covariance, as_covariance, take_data_options
 from ..heuristics.first_guess import nested, ranking_around
 from ..problem.component import PROOF_TOLERANCE, Component, VariancePath, relative_gap, to_component
 from ..problem.problem import Problem
@@ -89,13 +89,14 @@ def solve(
         Your own function takes a `Problem` and a budget, and yields `Candidate`s and `Bound`s. Its bounds are trusted.
     time_limit : seconds, in place of the default budget. It is kept to within a second or a tenth, apart from reading
         the data and compiling. With "auto" and "exact", more time never gives a worse answer.
-    **options : the method's own, such as `start`, a support to start from.
+    **options : the method's own, such as `start`, a support to start from. With data, also those of
+        `Covariance.from_data`, such as `scale=True` and `missing`.
 
     Raises
     ------
     Interrupted : on Ctrl-C. Its `result` is the best component so far.
     """
-    cov = as_covariance(cov)
+    cov = as_covariance(cov, **take_data_options(options))
     return _run(cov, [check_count(k, "k", cov.p)], method, time_limit, options, lambda found: found[0])
 
 
@@ -106,7 +107,7 @@ def path(
 
     The other parameters are those of `solve`. One budget serves the whole path.
     """
-    cov = as_covariance(cov)
+    cov = as_covariance(cov, **take_data_options(options))
     max_k = min(cov.p, 30) if max_k is None else check_count(max_k, "max_k", cov.p)
     return _run(cov, range(1, max_k + 1), method, time_limit, options, VariancePath)
 
@@ -123,12 +124,15 @@ def renormalise(cov: Any, loadings: Any) -> Component:
     return _finish(cov, [len(support)], found)[0]
 
 
-def certify(cov: Any, support: Any, time_limit: float | None = None) -> Component:
+def certify(cov: Any, support: Any, time_limit: float | None = None, **options: Any) -> Component:
     """The component on a support of your own, with the best bound that can be proved for its size.
 
     `support` holds column positions or names. The result's `gap` says how much better any other variables could be.
+    With data, `options` are those of `Covariance.from_data`.
     """
-    cov = as_covariance(cov)
+    cov = as_covariance(cov, **take_data_options(options))
+    if options:
+        raise TypeError(f"certify has no option {next(iter(options))!r}. Its options: {', '.join(DATA_OPTIONS)}.")
     variables = check_support(support, cov.names)
 
     def present(found: list[Component]) -> Component:
