@@ -17,7 +17,7 @@ from .deflation import hotelling, project, schur
 from .explained import both_variances
 from .orthogonal import solve_orthogonal, without_specks
 from ..covariance.covariance import Covariance, as_covariance, take_data_options
-from ..problem.component import LOST_DIGITS, PROOF_TOLERANCE, Component
+from ..problem.component import LOST_DIGITS, PROOF_TOLERANCE, Component, gather_notes
 from ..problem.proposals import Method
 from ..runtime.arrays import Floats
 from ..runtime.budget import Budget, Interrupted, seconds_left
@@ -61,6 +61,11 @@ class Decomposition(Printable):
     def __iter__(self) -> Iterator[Component]:
         return iter(self.components)
 
+    @property
+    def notes(self) -> list[str]:
+        """What to know about the table, such as that one variable holds most of its variance."""
+        return gather_notes(self)
+
     def _share(self, variances: Floats) -> Floats:
         return variances / (self.total_variance if self.total_variance > 0 else np.nan)
 
@@ -86,7 +91,7 @@ class Decomposition(Printable):
         ]
         stop = f"; stopped because {self.stop_reason}" if self.stop_reason else ""
         stop += f". {LOST_DIGITS}" * any(part.limited_by_rounding for part in self)
-        return Table(title + stop, ["component", "k", "explained", "given the earlier ones"], rows)
+        return Table(title + stop, ["component", "k", "explained", "given the earlier ones"], rows, self.notes)
 
 
 def _leading_names(part: Component) -> str:
@@ -114,7 +119,7 @@ class _Deflator:
     def place(self, part: Component) -> Component:
         """A component of `left`, among all p variables."""
         weights = without_specks(part.weights) if self.deflation == "orthogonal" else part.weights
-        return replace(part, support=self.unused[part.support], weights=weights, p=self.cov.p)
+        return replace(part, support=self.unused[part.support], weights=weights, p=self.cov.p, notes=self.cov.notes)
 
     @property
     def noise(self) -> Floats:

@@ -34,7 +34,9 @@ class Options(NamedTuple):
     covariates: Covariates | None = None
 
     @classmethod
-    def checked(cls, center: Any, scale: Any, missing: Any, weights: Any, covariates: Any) -> "Options":
+    def checked(
+        cls, center: Any = True, scale: Any = False, missing: Any = None, weights: Any = None, covariates: Any = None
+    ) -> "Options":
         """All that can be checked before the table is read."""
         center, scale = check_flag(center, "center"), check_flag(scale, "scale")
         drop = missing is not None and check_choice(missing, "missing", MISSING) == "drop"

@@ -42,7 +42,7 @@ class Weighted(NamedTuple):
 
 
 def _read_chunk(chunk: Any, what: str, gaps: bool) -> tuple[list[Piece], list[str] | None]:
-    if len(shape := getattr(chunk, "shape", ())) == 2 and not is_dask(chunk) and shape[0] == 0:
+    if not is_dask(chunk) and len(getattr(chunk, "shape", ())) == 2 and chunk.shape[0] == 0:
         return [], None
     values, names = read_table(chunk, what, gaps)
     if is_dask(values):

@@ -95,10 +95,7 @@ def _from_pairs(pairs: Pairwise, labels: list[str] | None) -> "Covariance":
 def _from_reading(reading: Reading, options: Options, names: Iterable[Any] | None, X: Any = None) -> "Covariance":
     found, own_names = reading
     labels = _check_names(names, len(found.mean)) or own_names
-    if isinstance(found, Pairwise):
-        cov = _from_pairs(found, labels)
-    else:
-        cov = _standardise(found, options.scale, labels)
+    cov = _from_pairs(found, labels) if isinstance(found, Pairwise) else _standardise(found, options.scale, labels)
     findings = cov.findings
     if findings and findings[-1].kind == "sample":
         findings = (*findings[:-1], findings[-1]._replace(name=row_label(X, findings[-1].position)))
@@ -446,8 +443,7 @@ def as_covariance(cov: Any, **options: Any) -> Covariance:
                 f"cov is a symmetric matrix, and {for_samples[0]} needs the samples. Pass the data, or if this is "
                 f"data use Covariance.from_data(X, {for_samples[0]}=...)."
             )
-    given = {"center": True, "scale": False, "missing": None, "weights": None, "covariates": None} | options
-    names, chosen = given.pop("names", None), Options.checked(**given)
+    names, chosen = options.pop("names", None), Options.checked(**options)
     return _from_reading(read_data(table, chosen, owned=not isinstance(cov, Checked)), chosen, names, cov)
 
 

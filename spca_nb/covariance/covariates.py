@@ -10,7 +10,7 @@ import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
 from decimal import Decimal
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -132,7 +132,7 @@ def read_covariates(table: Any, n: int | None, gaps: bool = False) -> Covariates
             f"There is a missing value in row {row}, {table.describe(j)}. "
             "Fill it in, or leave such samples out with missing='drop'."
         )
-    return table
+    return cast(Covariates, table)
 
 # %% ../../nbs/covariance/covariates.ipynb #cf1a5ed8
 class Design(NamedTuple):

@@ -53,7 +53,7 @@ def _constant_within(blocks: Blocks, weights: Floats, pairs: Flags) -> Flags:
             found[:, i, pairs[i]] = [np.fmax.reduce(side, axis=0, initial=-np.inf) for side in (shared, -shared)]
         return found
 
-    highest, negated_lowest = blocks.fold(extremes, np.maximum)
+    highest, negated_lowest = blocks.fold(extremes, lambda first, second: np.maximum(first, second))
     return np.asarray(pairs & (highest == -negated_lowest))
 
 # %% ../../nbs/covariance/pairwise.ipynb #5a8a316b

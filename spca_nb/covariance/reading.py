@@ -16,7 +16,7 @@ from .columns import Columns, DenseColumns
 from .gaps import Blocks, LocalBlocks
 from .pairwise import MOST_PAIRWISE, Pairwise, pairwise
 from .preparation import incomplete_rows
-from .table import Checked, check_sparse
+from .table import Checked
 from ..runtime.arrays import Floats
 from ..runtime.checks import check_finite, is_dask, is_sparse
 
@@ -77,7 +77,12 @@ def _read_whole(table: Any, options: Options, names: list[str] | None, owned: bo
 
 def _refuse_gaps(table: Any, names: list[str] | None) -> None:
     """For a table that was checked with gaps allowed, and then came without `missing`."""
-    (check_sparse if is_sparse(table) else check_finite)(table, "X", names)
+    if is_sparse(table):
+        from spca_nb.covariance.sparse_columns import check_sparse
+
+        check_sparse(table, "X", names)
+    else:
+        check_finite(table, "X", names)
 
 # %% ../../nbs/covariance/reading.ipynb #1a9d181b
 def _read_blocks(blocks: Blocks, options: Options, names: list[str] | None) -> Columns | Pairwise:
@@ -129,7 +134,9 @@ def read_stream(source: Iterable[Any], options: Options) -> Reading:
         if options.weights is not None and n > len(options.weights):
             continue  # to count the rows for the message
         if not options.plain:
-            weights = ~incomplete_rows(piece) * (1.0 if options.weights is None else options.weights[start:n])
+            weights = np.where(
+                incomplete_rows(piece), 0.0, 1.0 if options.weights is None else options.weights[start:n]
+            )
             piece, kept = Weighted(piece, weights), kept + int(np.count_nonzero(weights))
         pieces = join([*pieces, piece], options.center)
     if n and not options.plain:

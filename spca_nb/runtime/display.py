@@ -9,6 +9,7 @@ __all__ = ['MOST_ROWS', 'FIRST_ROWS', 'LAST_ROWS', 'SPELLINGS', 'can_show', 'fit
 import contextlib
 import html
 import sys
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 MOST_ROWS = 40  # about a screenful
@@ -52,6 +53,7 @@ class Table(NamedTuple):
     title: str
     header: list[str]
     rows: list[list[str]]
+    notes: Sequence[str] = ()
 
     def _lines(self) -> list[list[str]]:
         rows = self.rows
@@ -65,15 +67,17 @@ class Table(NamedTuple):
         lines = [[fitted(cell, sys.stdout) for cell in line] for line in self._lines()]
         first, *others = (max(map(len, column)) for column in zip(*lines, strict=True))
         padded = ("  ".join([line[0].ljust(first), *map(str.rjust, line[1:], others)]) for line in lines)
-        return "\n".join([fitted(visible(self.title), sys.stdout), *("  " + line.rstrip() for line in padded)])
+        notes = (fitted(f"Note: {visible(note)}", sys.stdout) for note in self.notes)
+        return "\n".join([fitted(visible(self.title), sys.stdout), *("  " + line.rstrip() for line in padded), *notes])
 
     def html(self) -> str:
         """The table in HTML."""
         header, *rows = self._lines()
         body = _html_row(header, "th") + "".join(_html_row(row, "td") for row in rows)
         title = html.escape(visible(self.title))
+        notes = "".join(f"<p>Note: {html.escape(visible(note))}</p>" for note in self.notes)
         # The classes keep MathJax from reading a name such as $x$ as a formula.
-        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{title}</p><table>{body}</table></div>'
+        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{title}</p><table>{body}</table>{notes}</div>'
 
 
 def _html_row(cells: list[str], tag: str) -> str:
