@@ -8,8 +8,6 @@ __all__ = ['Checked', 'read_table']
 # %% ../../nbs/covariance/table.ipynb #43be56d3
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from ..runtime.checks import check_table, column_names, is_dask, is_sparse
 from ..runtime.frames import cells_of, is_a
 
