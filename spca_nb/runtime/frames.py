@@ -60,7 +60,7 @@ def foreign_names(table: Any) -> list[str] | None:
 # %% ../../nbs/runtime/frames.ipynb #d966d3fa
 def _not_numbers(what: str, column: int, name: Any, kind: Any) -> ValueError:
     return ValueError(
-        f"{what} must hold real numbers, but column {column} ({str(name)!r}) holds {kind}. "
+        f"{what} must hold real numbers, but row 0, column {column} ({str(name)!r}) holds {kind}. "
         "Drop that column, or convert it to numbers."
     )
 
