@@ -151,9 +151,11 @@ def plot_cross_validation(choice: CrossValidation, ax: "Axes | None" = None) -> 
     """Held-out variance against k, with the standard error of each k's shortfall from the best."""
     _check_result(choice, "choice", CrossValidation, "choose_k(...)")
     ax = _axes(ax)
-    variances, errors = choice.variances, choice.standard_errors
+    variances, errors = choice.net_variances, choice.standard_errors
     sizes = np.arange(1, len(variances) + 1)
-    color = ax.plot(sizes, variances, label="mean of the folds")[0].get_color()
+    color = ax.plot(sizes, choice.variances, label="mean of the folds")[0].get_color()
+    if choice.charges is not None:
+        color = ax.plot(sizes, variances, label="after the charge")[0].get_color()
     ax.fill_between(sizes, variances - errors, variances + errors, color=color, alpha=0.2, lw=0, label="standard error")
     ax.axvline(choice.k, color="black", linestyle=":", label=f"chosen: k = {choice.k}")
     _count_along_x(ax, "variables, k")

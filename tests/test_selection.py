@@ -27,6 +27,35 @@ def test_choose_k_lands_near_the_planted_k(n, p, k, scale):
     assert np.median(chosen) == k and max(abs(np.array(chosen) - k)) <= 2
 
 
+@pytest.mark.parametrize(("n", "p", "k"), [(200, 50, 5), (60, 500, 10), (100, 300, 15), (300, 10, 10)], ids=str)
+def test_the_charge_keeps_the_planted_variables(n, p, k):
+    chosen = [choose_k(planted(n, p, k, seed), rule="penalised", folds=5).k for seed in range(5)]
+    assert np.median(chosen) == k
+
+
+def test_the_charge_keeps_few_variables_of_noise():
+    chosen = [choose_k(planted(80, 40, 0, seed), 20, rule="penalised", folds=5).k for seed in range(9)]
+    assert np.median(chosen) <= 2
+
+
+@pytest.mark.parametrize("scale", [False, True])
+def test_the_charge_ends_a_list_that_the_signal_does_not(scale):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((60, 300)) + 3 * rng.standard_normal((60, 1)) * rng.random(300)
+    assert choose_k(X, scale=scale, folds=5).k == 30
+    charged = choose_k(X, scale=scale, folds=5, rule="penalised")
+    assert 3 < charged.k < 25 and "with a charge" in repr(charged)
+
+
+def test_the_charges_by_hand():
+    X = planted(40, 6, 3, seed=0)
+    plain, charged = choose_k(X), choose_k(X, rule="penalised")
+    V = plain.variances
+    prices = [min(np.log(6) / 40 * V[k], (V.max() - V[0]) / 5) for k in range(5)]
+    assert np.array_equal(charged.variances, V) and np.allclose(charged.net_variances, V - np.cumsum([0, *prices]))
+    assert choose_k(X, 1, rule="penalised").k == 1
+
+
 def test_held_out_rows_take_no_part_in_the_fit():
     X = planted(9, 6, 3, seed=0) + 50
     expected = []
@@ -44,9 +73,11 @@ def test_it_says_when_the_curve_still_rises():
 
 
 @pytest.mark.parametrize("unit", [1e-100, 1e100])
-def test_the_units_change_nothing(unit):
+@pytest.mark.parametrize("rule", ["variance", "penalised"])
+def test_the_units_change_nothing(unit, rule):
     X = planted(60, 20, 4, seed=1)
-    assert np.allclose(choose_k(X * unit, 8).standard_errors / unit**2, choose_k(X, 8).standard_errors)
+    found, expected = choose_k(X * unit, 8, rule=rule), choose_k(X, 8, rule=rule)
+    assert found.k == expected.k and np.allclose(found.standard_errors / unit**2, expected.standard_errors)
 
 
 @pytest.mark.parametrize("method", [None, "exact"])
@@ -112,6 +143,7 @@ X = planted(20, 6, 3, seed=6)
         (lambda: stability(np.cov(X.T), 2), ValueError, "no samples to resample"),
         (lambda: choose_k(X[:3]), ValueError, "at least 4"),
         (lambda: choose_k(X, 7), ValueError, "max_k must be an integer from 1 to 6"),
+        (lambda: choose_k(X, rule="bic"), ValueError, "rule must be one of"),
         (lambda: choose_k(X, folds=1), ValueError, "folds must be at least 2"),
         (lambda: choose_k(X, method="best"), ValueError, "method must be one of"),
         (lambda: choose_k(np.where(np.arange(20)[:, None] == 17, np.nan, X)), ValueError, "row 17, column 0"),
