@@ -1,13 +1,21 @@
 """Labels are only labels, and masks and row labels are not lost on the way."""
 
+from decimal import Decimal
+
+import anndata
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
+import scipy.sparse
 import sklearn
+import xarray as xr
 
 import spca_nb as sp
+from spca_nb.covariance.table import read_table
 
 X = np.random.default_rng(0).standard_normal((20, 3))
 FRAME = pd.DataFrame(X, columns=list("abc"), index=pd.Index(range(100, 120), name="sample"))
@@ -80,3 +88,77 @@ def test_any_other_series_is_refused():
         model.transform(FRAME.iloc[0][::-1])
     with pytest.raises(ValueError, match="2-dimensional"):
         model.fit(FRAME["a"])
+
+
+def annotated(frame, kind=np.array):
+    return anndata.AnnData(kind(frame.to_numpy()), var=pd.DataFrame(index=frame.columns.astype(object)))
+
+
+KINDS = {
+    "polars": pl.from_pandas,
+    "lazy polars": lambda frame: pl.from_pandas(frame).lazy(),
+    "pyarrow": pa.table,
+    "pyarrow with row labels": lambda frame: pa.Table.from_pandas(frame, preserve_index=True),
+    "record batch": pa.record_batch,
+    "xarray": xr.DataArray,
+    "xarray of Dask": lambda frame: xr.DataArray(frame).chunk(7),
+    "xarray dataset": xr.Dataset,
+    "anndata": annotated,
+    "anndata view": lambda frame: annotated(frame, scipy.sparse.csc_matrix)[:, :],
+    "sparse anndata": lambda frame: annotated(frame, scipy.sparse.csr_matrix),
+    "anndata of Dask": lambda frame: annotated(frame, da.from_array),
+    "sparse pandas": lambda frame: frame.astype(pd.SparseDtype(float, 0)),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
+def test_other_libraries_tables_keep_their_names(kind):
+    expected = sp.solve(FRAME, 2)
+    for table in (
+        kind(FRAME),
+        kind(FRAME.cov()),
+        sp.Covariance.from_matrix(kind(FRAME.cov())),
+        sp.Covariance.from_chunks([kind(FRAME[:9]), kind(FRAME[9:])]),
+    ):
+        best = sp.solve(table, 2)
+        assert best.names == expected.names and np.isclose(best.variance, expected.variance)
+    gappy = FRAME.mask(FRAME.eq(X[4, 1]))
+    assert np.allclose(sp.Covariance.from_data(kind(gappy), missing="pairwise").dense(), gappy.cov())
+    with pytest.raises(ValueError, match=r"missing value \(NaN\) in row 4, column 1"):
+        sp.solve(kind(gappy), 2)
+
+
+@pytest.mark.parametrize("kind", [pl.from_pandas, pa.table, xr.Dataset, pd.DataFrame])
+def test_a_column_that_is_no_number_is_named(kind):
+    days = pd.date_range("2020-01-01", periods=20)
+    for column in (days, days.date, days - days[0], days.time, ["12"] * 20, pd.Categorical(["a", "b"] * 10)):
+        with pytest.raises(ValueError, match=r"column 3 \('when'\)"):
+            sp.solve(kind(FRAME.assign(when=column)), 2)
+
+
+def test_every_type_of_number_is_a_variable():
+    columns = {
+        "flag": [True, False, None, True],
+        "price": [Decimal("1.25"), None, Decimal("2.5"), Decimal("7")],
+        "count": [1, 2**60 + 1, 4, None],
+        "whole": [3, 2**60 + 1, 4, 5],
+        "nothing": [None] * 4,
+    }
+    for table in (pl.DataFrame(columns), pa.table(columns), pd.DataFrame(columns).convert_dtypes()):
+        values, names = read_table(table, gaps=True)
+        assert names == list(columns) and np.array_equal(values.T, np.array([*columns.values()], float), equal_nan=True)
+
+
+def test_sparse_anndata_stays_sparse_even_on_disk(tmp_path):
+    counts = scipy.sparse.random_array((30, 2000), density=0.01, random_state=0, format="csr")
+    cells = anndata.AnnData(counts)
+    cells.obs.index, cells.var.index = cells.obs.index.astype(object), cells.var.index.astype(object)
+    cells.write_h5ad(tmp_path / "cells.h5ad")
+    for backed in (None, "r"):
+        values, names = read_table(anndata.read_h5ad(tmp_path / "cells.h5ad", backed=backed))
+        assert len(names) == 2000 and (values != counts).nnz == 0
+
+
+def test_weights_in_another_order_are_refused():
+    with pytest.raises(ValueError, match="weights lists the samples in another order"):
+        sp.solve(FRAME, 2, weights=FRAME["a"].abs().sort_values())

@@ -136,6 +136,16 @@ def test_the_components_after_two_columns_of_times_are_proved(storage, deflation
     judge(parts, precise_covariance(np.pad(X, [(0, 0), (0, cov.p - 5)])), deflation, storage)
 
 
+@pytest.mark.parametrize("height", [37, 128, 333, 3000])
+@pytest.mark.parametrize("in_order", [False, True])
+def test_the_size_and_order_of_the_blocks_leave_room_for_a_proof(height, in_order):
+    X = event_log(3000, seed=height, years=3)
+    X = X[np.argsort(X[:, 0])] if in_order else X
+    parts = sp.decompose(sp.Covariance.from_data(da.from_array(X, chunks=(height, -1))), [2, 2, 1])
+    assert max(part.gap for part in parts) < 5e-7
+    judge(parts, precise_covariance(X), "schur", height)
+
+
 @pytest.mark.parametrize("deflation", ["schur", "projection"])
 @pytest.mark.parametrize("storage", TALL)
 def test_a_million_rows_end_in_a_true_proof(storage, deflation):

@@ -33,6 +33,7 @@ class Columns(ABC):
     divisor_error: float = 0.0  # relative
     fill: Floats | None = None
     regression: Regression | None = None
+    negligible: Floats | float = 0.0  # the length up to which a residual is taken for rounding error
     places: Indices | None = None  # of its rows in the table, if some were left out
 
     @abstractmethod

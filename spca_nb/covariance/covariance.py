@@ -27,6 +27,7 @@ from .table import Checked, read_table
 from ..linalg.symmetric import DENSE_LIMIT
 from ..runtime.arrays import EPSILON, Floats, Indices, power_of_two
 from spca_nb.runtime.checks import (
+    ASYMMETRY,
     check_count,
     check_flag,
     describe_column,
@@ -52,7 +53,7 @@ def _standardise(columns: Columns, scale: bool, labels: list[str] | None) -> "Co
     norms = np.sqrt(squares)
     lengths = columns.peaks * norms
     size = _check_unit(power_of_two(lengths.max()) if np.isfinite(lengths).all() else np.inf, "X")
-    varies = norms > (0 if columns.regression is None else columns.drift + columns.blur)
+    varies = norms > columns.negligible
     if not varies.any():
         raise ValueError("The covariates explain every column of X, so there is no variance left. Use fewer.")
     if scale:  # the errors of a column change its length, and so its factor too
@@ -438,7 +439,7 @@ def as_covariance(cov: Any, **options: Any) -> Covariance:
     if not is_dask(table.values) and table.values.shape[0] == table.values.shape[1]:
         if not for_samples:
             return _square_as_matrix(table, options.get("names"), "scale" in asked)
-        if looks_like_a_matrix(table.values) and not np.isnan(table.values).any():
+        if _is_symmetric(table.values):
             raise ValueError(
                 f"cov is a symmetric matrix, and {for_samples[0]} needs the samples. Pass the data, or if this is "
                 f"data use Covariance.from_data(X, {for_samples[0]}=...)."
@@ -455,6 +456,13 @@ def _asked_for(options: dict[str, Any]) -> list[str]:
         for name, value in options.items()
         if (check_flag(value, name) != flags[name] if name in flags else value is not None)
     ]
+
+
+def _is_symmetric(square: Any) -> bool:
+    """Whether a table, which may be sparse or have gaps, looks like a matrix."""
+    if not is_sparse(square):
+        return looks_like_a_matrix(np.nan_to_num(square))
+    return square.shape[0] > 2 and bool(abs(square - square.T).max() <= ASYMMETRY * abs(square).max())
 
 
 def _square_as_matrix(table: Checked, names: Iterable[Any] | None, scale: bool) -> Covariance:

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['ROUNDOFF', 'SHORT_SUM', 'COMPENSATED_DEPTH', 'TOLERATED', 'Relation', 'Trail', 'Rounding', 'blur_of',
-           'compensated_sums', 'sum_depth', 'row_sums']
+           'compensated_sums', 'sum_depth', 'row_sums', 'two_sum', 'precise_sums']
 
 # %% ../../nbs/covariance/rounding.ipynb #df4236f7
 from typing import NamedTuple
@@ -157,3 +157,25 @@ def row_sums(rows: Floats, squared: bool = False) -> Floats:
     if n > SHORT_SUM:
         return compensated_sums(rows.ravel(), n * np.arange(count + 1), squared)
     return np.asarray(np.einsum("ij,ij->i", rows, rows) if squared else rows.sum(axis=1))
+
+# %% ../../nbs/covariance/rounding.ipynb #ac7241c6
+def two_sum(first: Floats, second: Floats) -> tuple[Floats, Floats]:
+    """The rounded sums, and exactly what each lacks."""
+    total = first + second
+    taken = total - first
+    return total, (first - (total - taken)) + (second - taken)
+
+
+@kernel
+def precise_sums(rows: Floats) -> Floats:
+    """The sum of each row, as if it were worked out in twice the precision and then rounded."""
+    sums = np.empty(len(rows))
+    for j in range(len(rows)):
+        total = lost = 0.0
+        for term in rows[j]:
+            larger = total + term
+            taken = larger - total
+            lost += (total - (larger - taken)) + (term - taken)
+            total = larger
+        sums[j] = total + lost
+    return sums

@@ -65,6 +65,10 @@ class Rows(ABC):
     def gram(self) -> tuple[Storage, Floats]:
         """The inner products, and their blur."""
 
+    def subtraction_drift(self, gain: Floats, length: float, left: "Rows") -> Floats:
+        """How far `left`, which is `minus(gain, scores)` for scores of this length, can be from the exact rows."""
+        return np.where(gain != 0, ROUNDOFF * (self.terms * self.sizes + (self.terms + 1) * np.abs(gain) * length), 0.0)
+
     def slip(self, support: Indices, weights: Floats) -> float:
         """How far `combine` can be from the exact combination."""
         return float(ROUNDOFF * np.abs(weights) @ ((len(support) + self.terms - 1) * self.sizes)[support])
@@ -94,6 +98,9 @@ class DenseRows(Rows):
         vectors = np.outer(-gain, scores)
         vectors += self.vectors
         return DenseRows(vectors)
+
+    def subtraction_drift(self, gain: Floats, length: float, left: Rows) -> Floats:
+        return np.where(gain != 0, ROUNDOFF * (np.abs(gain) * length + left.lengths), 0.0)  # a product and a difference
 
     def replaced(self, variables: Indices, vectors: Floats) -> Rows:
         rows = DenseRows(self.vectors.copy())
@@ -163,14 +170,10 @@ def regress_out(rows: Rows, scores: Floats) -> tuple[Rows, Floats, Floats]:
     for _ in range(2):
         before, more = rows, rows.products(scores) / square
         rows, gain = before.minus(more, scores), gain + more
-        drift += _subtraction_drift(before, more, math.sqrt(square))
+        drift += before.subtraction_drift(more, math.sqrt(square), rows)
         if (rows.lengths >= SHRUNK * before.lengths).all():
             break
     return rows, gain, drift
-
-
-def _subtraction_drift(rows: Rows, gain: Floats, length: float) -> Floats:
-    return np.where(gain != 0, ROUNDOFF * (rows.terms * rows.sizes + (rows.terms + 1) * np.abs(gain) * length), 0.0)
 
 
 def off_unit(weights: Floats) -> float:
@@ -205,9 +208,10 @@ class Samples(NamedTuple):
         scores, gain = self.rows.combine(support, weights), np.zeros(len(self.rows.lengths))
         gain[support], length = weights, float(np.linalg.norm(scores))
         slip = self.rows.slip(support, weights) + off_unit(weights) * length
-        drift = _subtraction_drift(self.rows, gain, length) + np.abs(gain) * slip
+        rows = self.rows.minus(gain, scores)
+        drift = self.rows.subtraction_drift(gain, length, rows) + np.abs(gain) * slip
         rounding = self.rounding.deflated(support, weights, gain).plus(drift=drift)
-        return Samples(self.rows.minus(gain, scores), rounding)._tidied()  # now, as the next may end the relation
+        return Samples(rows, rounding)._tidied()  # now, as the next may end the relation
 
     def _tidied(self) -> "Samples":
         swap = substitution(self.rounding, self.rows.terms * self.rows.sizes)

@@ -81,7 +81,7 @@ class _Residuals(Columns):
             self.drift, self.blur = 2 * ROUNDOFF * lengths, np.zeros(p)
         else:
             self.drift, self.blur = fit.basis.errors(gains, lengths, stored)
-            fit.settle(self, gains * self.peaks[:, None])
+            fit.settle(self, gains * self.peaks[:, None], lengths * self.peaks)
             full = stored > self.n / 2
             cancelled = np.flatnonzero((rows.lengths < CANCELLED * lengths) & ~full)
             room = max(SPARE_CELLS, vectors.nnz) // self.n

@@ -69,6 +69,9 @@ class SparseColumns(Columns):
         return cheapest(data), data.blur, _SparseSource(data, rounding)
 
     def largest_sample(self, factors: Floats, least: float) -> tuple[int, float] | None:
+        reach = (2 + np.abs(self.offsets)) * factors  # an entry is below 2 in its column's unit
+        if reach @ reach <= least:
+            return None
         offsets, entries = self.offsets * factors, self.vectors.data * self._for_each_entry(factors)
         entries *= entries - 2 * self._for_each_entry(offsets)
         squares = np.bincount(self.vectors.indices, entries, self.n) + offsets @ offsets
