@@ -9,8 +9,8 @@ import numpy as np
 import openpyxl
 import pytest
 
-from spca_nb.files import cells, tables
-from spca_nb.files.tables import Reading, read_table
+from spca_nb.files.readers import read_samples
+from spca_nb.files.reading import LIMITS, Reading
 
 NAMES = ["Größe", "income", "age"]
 VALUES = [[1.75, 2400.5, 31], [-1.5, 980.25, 45], [1.625, 12100.75, 28], [0.5, 3050.5, 52], [2.25, 1800.25, 39]]
@@ -55,8 +55,8 @@ def read(tmp_path):
     def read(content, **options):
         (path := tmp_path / "table").write_bytes(content.encode() if isinstance(content, str) else content)
         notes = []
-        values, names = read_table(path, Reading(**options), notes.append)
-        return values.tolist(), names, "\n".join(notes)
+        samples = read_samples(path, Reading(**options), notes.append)
+        return samples.values.tolist(), samples.names, "\n".join(notes)
 
     return read
 
@@ -91,6 +91,8 @@ SAME = {
     "dates": (beside(CLEAN, after=["day", *(f"0{day}.01.2024" for day in range(1, 6))]), "text"),
     "empty column": (beside(CLEAN, after=["notes", *[""] * 5]), "('notes'): no values"),
     "line break in a label": (LABELLED.replace("B,", '"B,\nlate",'), "text"),
+    "gzip": (gzip.compress(CLEAN.encode()), ""),
+    "zip": (zipped(CLEAN), ""),
     "workbook": (workbook(data=[NAMES, *VALUES]), ""),
     "workbook with notes": (
         workbook(
@@ -128,11 +130,10 @@ REFUSED = {
     "one row": (HEADER + "1,2,3", "at least two"),
     "one column": ("a\n1.5\n2.5\n", "at least two"),
     "empty": ("", "empty"),
-    "gzip": (gzip.compress(CLEAN.encode()), "Unpack it"),
-    "zip": (zipped(CLEAN), "not a readable .xlsx"),
-    "xls": (b"\xd0\xcf\x11\xe0" + bytes(100), "old .xls"),
-    "damaged workbook": (workbook(data=VALUES)[:-50], "not a readable .xlsx"),
-    "npy with a gap": (npy([[1, 2], [3, np.nan]]), "Row 2, column 2 holds nan"),
+    "damaged gzip": (gzip.compress(CLEAN.encode())[:-12], "not a readable compressed file"),
+    "damaged xls": (b"\xd0\xcf\x11\xe0" + bytes(100), "not a readable .xls"),
+    "damaged workbook": (workbook(data=VALUES)[:-50], "not a readable zip archive or .xlsx"),
+    "npy with a gap": (npy([[1, 2], [3, np.nan]]), "Row 2, column 2 is empty"),
     "npy of objects": (npy(np.array([[None, 1]])), "Python objects"),
     "npy cut short": (npy(VALUES)[:-8], "cut short"),
     "npy of one dimension": (npy([1, 2]), "2-D"),
@@ -184,29 +185,25 @@ def test_ignore_takes_a_name_or_a_number(read):
 
 
 @pytest.mark.parametrize("transpose", [False, True])
-def test_gaps_are_filled_by_variable_and_dropped_by_sample(read, transpose):
+def test_gaps_are_kept_for_filling_and_dropped_by_sample(read, transpose):
     rows = [line.split(",") for line in beside(LABELLED.replace("45", "?"), after=["site", *"nnssn"]).splitlines()]
     text = "\n".join(map(",".join, zip(*rows, strict=True) if transpose else rows))
     assert read(text, transpose=transpose, missing="drop")[:2] == ([VALUES[0], *VALUES[2:]], NAMES)
-    assert read(text, transpose=transpose, missing="mean")[0][1] == [-1.5, 980.25, 37.5]
-
-
-def test_filling_keeps_a_constant_column_constant(read):
-    assert [row[0] for row in read("a,b\n0.1,1\n,5\n0.1,2\n0.1,7\n", missing="mean")[0]] == [0.1] * 4
+    assert read(text, transpose=transpose, missing="mean")[0][1] == pytest.approx([-1.5, 980.25, np.nan], nan_ok=True)
 
 
 @pytest.mark.parametrize(
-    ("module", "limit", "content"),
+    ("limit", "content"),
     [
-        (tables, "MOST_BYTES", CLEAN),
-        (cells, "MOST_BYTES", workbook(data=VALUES)),
-        (cells, "MOST_CELLS", CLEAN),
-        (cells, "MOST_CELLS", workbook(data=VALUES)),
-        (tables, "MOST_NUMBERS", npy(VALUES)),
+        ("bytes of text", CLEAN),
+        ("bytes of text", workbook(data=VALUES)),
+        ("cells", CLEAN),
+        ("cells", workbook(data=VALUES)),
+        ("numbers", npy(VALUES)),
     ],
     ids=["text bytes", "workbook bytes", "text cells", "workbook cells", "npy"],
 )
-def test_a_file_past_a_limit_is_refused(read, monkeypatch, module, limit, content):
-    monkeypatch.setattr(module, limit, 10)
-    with pytest.raises(ValueError, match=r"more than 10 \w+, which is the limit"):
+def test_a_file_past_a_limit_is_refused(read, monkeypatch, limit, content):
+    monkeypatch.setitem(LIMITS, limit, 10)
+    with pytest.raises(ValueError, match=f"more than 10 {limit}, which is the limit"):
         read(content)

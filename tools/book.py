@@ -15,7 +15,7 @@ from tools.notebooks import ROOT, all_notebooks, parts
 
 SOURCE, SITE = ROOT / "build" / "book-source", ROOT / "build" / "book"
 
-MANUAL = ["api", "command-line", "performance", "papers", "architecture", "contributing"]
+MANUAL = ["api", "command-line", "files", "performance", "papers", "architecture", "contributing"]
 
 SETTINGS = {
     "project": "spca_nb",

@@ -5,192 +5,103 @@
 # %% auto #0
 __all__ = ['execute']
 
-# %% ../../nbs/command/execute.ipynb #b08666aa
-import argparse
-import dataclasses
+# %% ../../nbs/command/execute.ipynb #a02bdca3
 import io
-import json
 import os
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
-from typing import NoReturn
 
-from .picture import loadings_picture
-from ..components.decomposition import Decomposition, decompose
-from ..covariance.covariance import Covariance, as_correlations
-from ..files.outputs import check_output, loadings_csv, write_whole
-from ..files.tables import Reading, read_table
-from ..problem.component import LOST_DIGITS
-from ..runtime.arrays import Floats
+import numpy as np
+
+from .options import Options, check_options, outputs_of, parse, reading_of
+from .picture import picture_of
+from .preparing import Prepared, in_flags, prepare
+from .reports import Answer, Notes, components_of, describe, show, tell
+from ..components.decomposition import decompose
+from ..components.selection import choose_k
+from ..files.outputs import components_csv, write_whole
+from ..files.readers import read_samples
 from ..runtime.budget import Interrupted
-from ..runtime.checks import check_count, check_number, find_asymmetry
-from ..runtime.display import MOST_ROWS, say, visible
-from ..solving.methods import METHODS
+from ..solving.solver import path
 
-# %% ../../nbs/command/execute.ipynb #3f4efe4e
-def _sizes(text: str) -> list[int]:
-    try:
-        return [int(size) for size in text.split(",")]
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"give a whole number, or a list such as 7,4,4, not {text!r}") from None
-
-
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        # With no standard error, argparse would put the usage among the results.
-        say(f"{self.format_usage()}{self.prog}: error: {message}\n")
-        raise SystemExit(2)
-
-
-def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(
-        prog="spca",
-        description="Find the k variables that explain the most variance, with a proof or the gap that is left.",
-        epilog="Limits: 200 MB and 20 million cells of text or .xlsx; 250 million numbers in a .npy file.",
-    )
-    add = parser.add_argument
-    add("file", type=Path, metavar="FILE", help="a CSV, TSV, .xlsx or .npy table with samples in rows")
-    add("-k", type=_sizes, required=True, help="variables in each component, or a list such as 7,4,4")
-    add("--components", type=int, metavar="R", help="how many components (default: one for each k)")
-    add("--scale", action="store_true", help="use correlations, for variables in different units")
-    add("--method", choices=METHODS, default="auto", metavar="M", help="one of %(choices)s (default: auto)")
-    add("--time-limit", type=float, metavar="S", help="seconds to search, in place of the default budget")
-    add = parser.add_argument_group("reading the file").add_argument
-    add("--covariance", action="store_true", help="the file is a covariance or correlation matrix")
-    add("--transpose", action="store_true", help="the variables are in rows, as genes often are")
-    add("--missing", choices=["mean", "drop"], help="fill a gap with the variable's mean, or drop that sample")
-    add("--ignore", action="append", default=[], metavar="COLUMN", help="set aside a column, by name or number")
-    add("--header", type=int, metavar="ROW", help="the row that holds the names, or 0 if none does")
-    add("--decimal", choices=["point", "comma"], help="the decimal mark")
-    add("--encoding", metavar="NAME", help="the text's encoding, such as cp1251")
-    add("--sheet", metavar="NAME", help="the sheet of a workbook")
-    add = parser.add_argument_group("output").add_argument
-    add("--json", action="store_true", help="print JSON in place of tables")
-    add("--output", type=Path, metavar="CSV", help="write every variable's loadings to this file")
-    add("--plot", type=Path, metavar="IMAGE", help="draw the loadings in a .png, .svg or .pdf file")
-    add("--force", action="store_true", help="let --output and --plot replace a file that spca did not write")
-    return parser
-
-# %% ../../nbs/command/execute.ipynb #0dd4ac72
-def _check_options(options: argparse.Namespace) -> None:
-    for size in options.k:
-        check_count(size, "-k")
-    if options.components is not None:
-        check_count(options.components, "--components")
-        if len(options.k) not in (1, options.components):
-            raise ValueError(f"-k lists {len(options.k)} components, but --components is {options.components}.")
-    if options.time_limit is not None:
-        check_number(options.time_limit, "--time-limit", allow_zero=True)
-    if options.covariance and options.missing:
-        raise ValueError("--missing is for data. A covariance matrix must be complete.")
-    if options.output:
-        check_output(options.output, "--output", options.file, options.force)
-    if options.plot:
-        check_output(options.plot, "--plot", options.file, options.force)
-
-# %% ../../nbs/command/execute.ipynb #26af35c4
-def _note(text: str) -> None:
-    say(f"spca: {visible(text)}\n")
+# %% ../../nbs/command/execute.ipynb #c0f13569
+def _sizes(prepared: Prepared, options: Options, notes: Notes) -> list[int]:
+    p = prepared.cov.p
+    if (options.components or 0) > p:
+        raise ValueError(f"--components is {options.components}, but the table has only {p:,} variables.")
+    if options.k == "auto":
+        choice = choose_k(prepared.samples.values, rule="penalised", **prepared.arguments)
+        limit = " That is the largest tried, so a larger -k may do better." * (p > choice.k == len(choice.variances))
+        notes(f"Chose k = {choice.k} by cross-validation, with a charge for each variable.{limit}")
+        return [choice.k]
+    sizes: list[int] = options.k or []
+    if max(sizes, default=0) > p:
+        raise ValueError(f"-k is {max(sizes)}, but the table has only {p:,} variables.")
+    return sizes
 
 
-def _as_matrix(values: Floats, names: list[str] | None, scale: bool) -> Covariance:
-    if len(values) != values.shape[1]:
-        raise ValueError(f"--covariance needs a square table, but this one is {len(values)} × {values.shape[1]}.")
-    name = (names or [f"x{j}" for j in range(len(values))]).__getitem__
-    if place := find_asymmetry(values):
-        i, j = place
-        raise ValueError(
-            f"The matrix is not symmetric: {name(i)!r} with {name(j)!r} is {values[i, j]:.9g} above the diagonal "
-            f"and {values[j, i]:.9g} below it. For data, leave out --covariance."
-        )
-    cov = Covariance.from_matrix(values, names)
-    return as_correlations(cov, "--scale") if scale else cov
-
-
-def _read_covariance(options: argparse.Namespace) -> Covariance:
-    reading = Reading(**{field.name: getattr(options, field.name) for field in dataclasses.fields(Reading)})
-    values, names = read_table(options.file, reading, _note)
-    n, p = values.shape
-    if options.covariance:
-        return _as_matrix(values, names, options.scale)
-    if n == p and not find_asymmetry(values):
-        _note("The table is symmetric, so it was read as a covariance matrix, as with --covariance.")
-        return _as_matrix(values, names, options.scale)
-    _note(f"Read {n:,} samples of {p:,} variables.")
-    return Covariance.from_data(values, scale=options.scale, names=names)
-
-# %% ../../nbs/command/execute.ipynb #0b2f926a
-def _as_json(parts: Decomposition) -> str:
-    components = [
-        {
-            "names": part.names,
-            "loadings": part.weights.tolist(),
-            "variance": part.variance,
-            "upper_bound": part.upper_bound,
-            "optimal": bool(part.optimal),
-        }
-        for part in parts.components
-    ]
-    return json.dumps({"components": components})
-
-
-def _show(parts: Decomposition, as_json: bool) -> None:
-    if parts.stop_reason:
-        _note(f"Stopped after {len(parts.components)} component(s): {parts.stop_reason}.")
-    if as_json and any(part.limited_by_rounding for part in parts):
-        _note(f"Rounding error rules out a proof. {LOST_DIGITS}.")
-    if not as_json and any(part.k > MOST_ROWS for part in parts):
-        _note("Long tables are shortened. --json and --output give every loading.")
-    tables = [*parts.components, parts] if len(parts.components) > 1 else parts.components
-    print(_as_json(parts) if as_json else "\n\n".join(map(str, tables)), flush=True)
-
-
-def _run(options: argparse.Namespace) -> None:
-    _check_options(options)
-    cov = _read_covariance(options)
-    if max(options.k) > cov.p:
-        raise ValueError(f"-k is {max(options.k)}, but the table has only {cov.p:,} variables.")
-    sizes = options.k if len(options.k) > 1 else options.k[0]
-    if (options.components or 0) > cov.p:
-        raise ValueError(f"--components is {options.components}, but the table has only {cov.p:,} variables.")
-    parts = decompose(cov, sizes, options.components, method=options.method, time_limit=options.time_limit)
+def _answer(prepared: Prepared, options: Options, notes: Notes) -> Answer:
+    sizes, search = _sizes(prepared, options, notes), {"method": options.method, "time_limit": options.time_limit}
+    if options.path:
+        return path(prepared.cov, max(sizes, default=None), **search)
+    k = sizes if len(sizes) > 1 else sizes[0]
+    parts = decompose(prepared.cov, k, options.components, deflation=options.deflation, **search)
     if not parts.components:
         raise ValueError("There is no variance to explain: no combination of these variables has any.")
-    try:
-        if options.output:
-            write_whole(options.output, loadings_csv(parts, cov.names))
-        if options.plot:
-            write_whole(options.plot, loadings_picture(parts, options.plot))
-    finally:  # a full disk should not cost the answer, nor a closed pipe the files
-        _show(parts, options.json)
+    return parts
 
-# %% ../../nbs/command/execute.ipynb #1be5ddf8
+
+def _write(answer: Answer, prepared: Prepared, options: Options) -> None:
+    loadings = np.array([part.loadings for part in components_of(answer)])
+    if options.output:
+        write_whole(options.output, components_csv("variable", prepared.cov.names, loadings.T))
+    if options.scores:
+        write_whole(options.scores, components_csv("sample", prepared.samples.sample_names, prepared.scores(loadings)))
+    if options.plot:
+        write_whole(options.plot, picture_of(answer, options.plot))
+
+
+def _run(options: Options, notes: Notes) -> None:
+    check_options(options)
+    samples = read_samples(options.file, reading_of(options), notes)
+    if options.describe:
+        return describe(samples, options.json, notes)
+    try:
+        prepared = prepare(samples, options, notes)
+        answer = _answer(prepared, options, notes)
+    except ValueError as error:
+        raise ValueError(in_flags(str(error))) from error
+    try:
+        _write(answer, prepared, options)
+    finally:  # a full disk should not cost the answer, nor a closed pipe the files
+        show(answer, options.json, notes)
+
+# %% ../../nbs/command/execute.ipynb #68197c76
 def execute(arguments: Sequence[str] | None = None) -> int:
     """Do what the arguments ask, and return the exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name must not fail on an old terminal
-    options = _parser().parse_args(arguments)
+    options, notes = parse(arguments), Notes()
     try:
         with warnings.catch_warnings():  # a warning, such as of a letter that the font lacks, becomes a note
-            warnings.showwarning = lambda message, *_, **__: _note(str(message))
-            _run(options)
+            warnings.showwarning = lambda message, *_, **__: notes(str(message))
+            _run(options, notes)
     except KeyboardInterrupt as interruption:
         if isinstance(interruption, Interrupted):
-            _show(interruption.result, options.json)
-            if options.output or options.plot:
-                _note("No file was written. To stop early and still get the files, give --time-limit.")
+            show(interruption.result, options.json, notes)
+            if outputs_of(options):
+                tell("No file was written. To stop early and still get the files, give --time-limit.")
         return 130
     except BrokenPipeError:  # the reader has gone, as `head` does; Python would complain again at exit
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except OSError as error:
-        _note(f"error: {error.filename or options.file}: {error.strerror or error}.")
+        tell(f"error: {error.filename or options.file}: {error.strerror or error}.")
     except MemoryError:
-        _note("error: There is not enough memory for this table. Keep fewer variables or samples.")
+        tell("error: There is not enough memory for this table. Keep fewer variables or samples.")
     except (ValueError, TypeError, ImportError) as error:
-        _note(f"error: {error}")
+        tell(f"error: {error}")
     else:
         return 0
     return 2
