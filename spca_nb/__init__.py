@@ -4,11 +4,11 @@
 
 # %% auto #0
 __all__ = ['METHODS', 'Bound', 'Candidate', 'Component', 'Covariance', 'CrossValidation', 'Decomposition', 'Interrupted',
-           'Problem', 'Stability', 'VariancePath', 'certify', 'choose_k', 'datasets', 'decompose', 'deflated_variance',
-           'dspca', 'elastic_net', 'explained_variance', 'guaranteed_k', 'isometry_constant', 'l0_bounds',
-           'l0_relaxation', 'l1_decode', 'optimality', 'path', 'plot', 'rank_one_certificate', 'rank_one_bounds',
-           'recovery_condition', 'renormalise', 'scotlass', 'smallest_k', 'solve', 'solve_penalised', 'sparse_svd',
-           'stability', 'subset_selection']
+           'Problem', 'Stability', 'VariancePath', 'annotate', 'certify', 'choose_k', 'datasets', 'decompose',
+           'deflated_variance', 'dspca', 'elastic_net', 'explained_variance', 'guaranteed_k', 'isometry_constant',
+           'l0_bounds', 'l0_relaxation', 'l1_decode', 'optimality', 'path', 'plot', 'rank_one_certificate',
+           'rank_one_bounds', 'recovery_condition', 'renormalise', 'scotlass', 'smallest_k', 'solve', 'solve_penalised',
+           'sparse_svd', 'stability', 'subset_selection']
 
 # %% ../nbs/package.ipynb #e6d5811a
 import importlib.util
@@ -21,6 +21,7 @@ sys.meta_path.append(OldPaths())
 
 if TYPE_CHECKING:
     from spca_nb import datasets, plot
+    from spca_nb.annotation import annotate
     from spca_nb.applications.recovery import isometry_constant, l1_decode, recovery_condition
     from spca_nb.applications.singular_vectors import sparse_svd
     from spca_nb.applications.subsets import subset_selection
@@ -30,8 +31,9 @@ if TYPE_CHECKING:
     from spca_nb.bounds.semidefinite import dspca
     from spca_nb.components.decomposition import Decomposition, decompose
     from spca_nb.components.explained import deflated_variance, explained_variance
+    from spca_nb.components.frequencies import Stability, stability
     from spca_nb.components.guarantees import guaranteed_k
-    from spca_nb.components.selection import CrossValidation, Stability, choose_k, smallest_k, stability
+    from spca_nb.components.selection import CrossValidation, choose_k, smallest_k
     from spca_nb.covariance.covariance import Covariance
     from spca_nb.estimator import SparsePCA as SparsePCA
     from spca_nb.heuristics.conditions import optimality
@@ -56,6 +58,7 @@ _all_ = [
     "Problem",
     "Stability",
     "VariancePath",
+    "annotate",
     "certify",
     "choose_k",
     "datasets",
@@ -107,6 +110,8 @@ _HOMES = [
     "bounds.semidefinite",
     "heuristics.conditions",
     "components.selection",
+    "components.frequencies",
+    "annotation",
     "solving.solver",
 ]
 

@@ -5,74 +5,90 @@
 # %% auto #0
 __all__ = ['DEFAULT_K', 'SparsePCA']
 
-# %% ../nbs/estimator.ipynb #2527da56
+# %% ../nbs/estimator.ipynb #f71234ab
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Self, cast
 
 import numpy as np
 
 from .components.decomposition import decompose
-from .components.explained import unshared_variances
-from .covariance.columns import divisors
+from .components.scores import NewSamples, regression_on_scores
+from .covariance.adjusted import MISSING
+from .covariance.batches import Batches
 from .covariance.covariance import Covariance, as_correlations
+from .covariance.preparation import Preparation
+from .covariance.table import Checked, read_table
+from .covariance.weights import check_weights
 from .problem.proposals import Method
-from .runtime.arrays import Floats
+from .runtime.arrays import Flags, Floats, Indices
 from spca_nb.runtime.checks import (
-    check_finite,
+    check_choice,
     check_table,
-    column_names,
     defines,
     is_dask,
     is_masked,
     is_sparse,
     looks_like_a_matrix,
 )
+from .runtime.frames import check_same_rows, is_a
 from .solving.methods import choose_method
 
 try:
     from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
     from sklearn.utils._set_output import _get_output_config
-    from sklearn.utils.validation import check_is_fitted, validate_data
+    from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError("SparsePCA needs scikit-learn 1.6 or later: pip install 'spca_nb[sklearn]'") from error
 
-DEFAULT_K = 10
+DEFAULT_K = 10  # a list that is read at a glance, and nearly always proved
 
-# %% ../nbs/estimator.ipynb #bb5f34b1
-def _scores(X: Any, mean: Floats, scale: Floats, loadings: Floats) -> Floats:
-    used = np.flatnonzero(loadings.any(axis=0))
-    weights = (loadings[:, used] / scale[used]).T
-    if is_sparse(X):
-        return np.asarray(X[:, used] @ weights - mean[used] @ weights)
-    return np.asarray((X[:, used] - mean[used]) @ weights)
+# %% ../nbs/estimator.ipynb #819ca364
+def _checked(X: Any, gaps: bool) -> Checked:
+    if is_a(X, "pandas", "DataFrame"):
+        if any(kind.kind in "OU" for kind in X.dtypes):
+            with suppress(TypeError, ValueError):  # scikit-learn takes numbers that are written as text
+                X = X.astype(float)
+    elif not (is_dask(X) or is_masked(X) or is_sparse(X) or _library(X) in ("polars", "pyarrow", "xarray", "anndata")):
+        try:
+            X = check_array(X, dtype=float, ensure_all_finite=False)
+        except ValueError as error:
+            if "could not convert" not in str(error):  # that one does not say where
+                raise
+    table = read_table(X, "X", gaps)
+    if table.values.ndim != 2:  # Dask's, which is not read yet
+        raise ValueError(f"X must be a 2-D table with rows and columns, not a {table.values.ndim}-D one.")
+    return table
 
 
-def _sum_of_squares(X: Any, mean: Floats, scale: Floats) -> float:
-    """Of the centred and scaled table. A sparse one must be CSC with no repeated entries."""
-    if not is_sparse(X):
-        return float(np.sum(((X - mean) / scale) ** 2))
-    stored = np.diff(X.indptr)
-    entries = (X.data - np.repeat(mean, stored)) / np.repeat(scale, stored)
-    return float(entries @ entries + (X.shape[0] - stored) @ (mean / scale) ** 2)
+def _library(X: Any) -> str:
+    return str(type(X).__module__.partition(".")[0])
 
 
-def _by_blocks(function: Callable[[Any], Any], X: Any) -> list[Any]:
-    """`function` of each block of a Dask table's rows. Any other table is one block."""
-    if not is_dask(X):
-        return [function(X)]
-    from spca_nb.covariance.cluster import map_rows
+def _header(X: Any, table: Checked) -> Any:
+    """Something with the columns of X, in a form that scikit-learn can read."""
+    if is_a(X, "pandas", "DataFrame"):
+        return X
+    if not table.names or len(set(table.names)) < len(table.names):  # names that repeat identify nothing
+        return np.empty((0, table.values.shape[1]))
+    if _library(X) in ("polars", "pyarrow"):
+        import narwhals.stable.v2 as narwhals
 
-    return map_rows(function, X)
+        return narwhals.from_dict(dict.fromkeys(table.names, np.empty(0)), backend=cast(Any, _library(X))).to_native()
+    import pandas as pd
 
-# %% ../nbs/estimator.ipynb #bfb36a5e
-def _regression_on_scores(cov: Covariance, loadings: Floats) -> Floats:
-    covariances = cov.normalised().dot(loadings.T).T
-    among_scores = covariances @ loadings.T
-    # Solving in terms of correlations keeps a small component from being mistaken for a redundant one.
-    spread = divisors(np.sqrt(np.abs(among_scores.diagonal())))[:, None]
-    return np.asarray(np.linalg.lstsq(among_scores / spread / spread.T, covariances / spread, rcond=1e-12)[0] / spread)
+    return pd.DataFrame(np.empty((0, len(table.names))), columns=X.columns if is_dask(X) else table.names)
+
+
+def _row_index(X: Any) -> Any:
+    """The labels of the rows that scikit-learn would not find, or None."""
+    if is_a(X, "anndata", "AnnData"):
+        return X.obs_names
+    if is_a(X, "xarray", "DataArray", "Dataset"):
+        return X.indexes.get(next(iter(X.dims)))
+    return None if not defines(X, "iloc") else X.index.compute() if is_dask(X) else X.index
 
 # %% ../nbs/estimator.ipynb #b2cde52d
 def _check_mean(mean: Any, cov: Covariance) -> Floats:
@@ -83,15 +99,18 @@ def _check_mean(mean: Any, cov: Covariance) -> Floats:
         raise ValueError("mean lists the variables in another order than cov. Give both in the same order.")
     return check_table(np.broadcast_to(mean, (1, cov.p)), "mean")[0].flatten()
 
-# %% ../nbs/estimator.ipynb #fc3b6422
+# %% ../nbs/estimator.ipynb #8a2d5145
 class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
     """Principal components of exactly k variables each, with a proof or a bound for each.
 
     Parameters
     ----------
-    n_components : how many components. By default one for each entry of `k`.
+    n_components : how many components. By default one for each entry of `k`. A share between 0 and 1 asks for as
+        many as explain that much of the variance.
     k : the number of variables in every component, or a list with one number for each. By default 10, or p if less.
     scale : divide each column by its standard deviation, so that its unit does not matter.
+    missing : "drop", "mean" or "pairwise", as in `Covariance.from_data`. `transform` fills a gap with the mean of the
+        fit; under "drop", a gap in a variable that some component uses makes that sample's scores NaN.
     method, deflation, time_limit : as in `decompose`.
     method_options : a dict of the method's own options.
 
@@ -107,14 +126,19 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     decomposition_ : the whole `Decomposition`, with the variables' names.
     """
 
-    method_options: dict[str, Any] | None = None  # for pickles that lack it
+    # For pickles that lack them.
+    method_options: dict[str, Any] | None = None
+    missing: str | None = None
+    _preparation: Preparation | None = None
+    _batches: Batches | None = None
 
     def __init__(
         self,
-        n_components: int | None = None,
+        n_components: float | None = None,
         k: int | Sequence[int] | None = None,
         *,
         scale: bool = False,
+        missing: str | None = None,
         method: str | Method = "auto",
         deflation: str = "schur",
         time_limit: float | None = None,
@@ -123,21 +147,45 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         self.n_components = n_components
         self.k = k
         self.scale = scale
+        self.missing = missing
         self.method = method
         self.deflation = deflation
         self.time_limit = time_limit
         self.method_options = method_options
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Find the components of an array, DataFrame, sparse matrix or Dask table of samples. `y` is ignored."""
-        if isinstance(X, Covariance):
-            raise TypeError("X must be the data, with samples in rows. For a Covariance, use fit_covariance.")
-        if is_dask(X):
-            return self.fit_covariance(Covariance.from_data(X, scale=self.scale))
-        table = self._check(X, reset=True)
-        if looks_like_a_matrix(table):
-            warnings.warn("X is symmetric, but fit reads rows as samples. A matrix needs fit_covariance.", stacklevel=2)
-        return self._fit(Covariance.from_data(table, scale=self.scale, names=column_names(X)))
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, covariates: Any = None) -> Self:
+        """Find the components of a table of samples: any that `Covariance.from_data` takes. `y` is ignored.
+
+        `sample_weight` is its `weights`: only their ratios matter. If `covariates` are taken out here, `transform`
+        and `score` need those of their own samples.
+        """
+        return self._fit_table(self._read(X, True, sample_weight, covariates), sample_weight, covariates)
+
+    def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None, covariates: Any = None) -> Floats:
+        """`fit`, and then `transform` with the same covariates."""
+        table = self._read(X, True, sample_weight, covariates)
+        return self._fit_table(table, sample_weight, covariates)._scores(X, table, covariates)
+
+    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None, covariates: Any = None) -> Self:
+        """`fit` on the rows of all the calls so far, once there are two.
+
+        It keeps a p × p summary. It keeps the rows instead while they are sparse or fewer than p, and always with
+        covariates or missing="mean" or "pairwise". Each call searches anew: to search only once, use `fit_covariance`
+        with `Covariance.from_chunks`. `fit` keeps no samples, so after it this starts afresh, with a warning.
+        """
+        fitted = hasattr(self, "components_")
+        table = self._read(X, self._batches is None and not fitted, sample_weight, covariates)
+        earlier = self._batches or Batches(self.missing)
+        if earlier.missing != self.missing:
+            raise ValueError(f"The earlier batches were read with missing={earlier.missing!r}. Keep it, or use fit.")
+        batches = earlier.plus(table, sample_weight, covariates)
+        if fitted and self._batches is None:
+            advice = "To add to them, use partial_fit from the first batch on."
+            warnings.warn(f"fit kept none of its samples, so partial_fit starts afresh. {advice}", stacklevel=2)
+        if batches.counted > 1 or fitted:
+            self._fit(batches.covariance(self.scale))
+        self._batches = batches
+        return self
 
     def fit_covariance(self, cov: Any, mean: Any = None) -> Self:
         """Find the components of a `Covariance` or a symmetric matrix.
@@ -145,6 +193,7 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         `transform` needs the columns' means. A `Covariance` built from data knows them. Otherwise pass `mean`, which
         is 0 for centred samples. With `scale=True` the matrix is turned into correlations.
         """
+        self._check_parameters()
         cov = cov if isinstance(cov, Covariance) else Covariance.from_matrix(cov)
         if mean is not None:
             cov = replace(cov, mean=_check_mean(mean, cov))
@@ -155,77 +204,95 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             self.feature_names_in_ = np.array(cov.labels, dtype=object)
         return self
 
-    def _fit(self, cov: Covariance) -> Self:
+    def _check_parameters(self) -> None:
         if not isinstance(self.scale, (bool, np.bool_)):
             raise TypeError(f"scale must be True or False, not {self.scale!r}.")
-        k = min(DEFAULT_K, cov.p) if self.k is None else self.k
+        if self.missing is not None:
+            check_choice(self.missing, "missing", MISSING)
         if not isinstance(self.method_options, dict | None):
             raise TypeError(f"method_options must be a dict or None, not {self.method_options!r}.")
-        method = choose_method(self.method, self.method_options)
-        parts = decompose(
-            cov, k, self.n_components, method=method, deflation=self.deflation, time_limit=self.time_limit
-        )
+
+    def _fit_table(self, table: Checked, weights: Any, covariates: Any) -> Self:
+        values, missing = table.values, self.missing
+        n = None if is_dask(values) else values.shape[0]
+        if n and looks_like_a_matrix(values) and not np.isnan(values).any():
+            warnings.warn("X is symmetric, but fit reads rows as samples. A matrix needs fit_covariance.", stacklevel=3)
+        if weights is not None:
+            weights = check_weights(weights, n, missing == "drop", "sample_weight")
+        cov = Covariance.from_data(table, scale=self.scale, missing=missing, weights=weights, covariates=covariates)
+        return self._fit(cov)
+
+    def _fit(self, cov: Covariance) -> Self:
+        k = min(DEFAULT_K, cov.p) if self.k is None else self.k
+        method, wanted = choose_method(self.method, self.method_options), self.n_components
+        parts = decompose(cov, k, wanted, method=method, deflation=self.deflation, time_limit=self.time_limit)
         if not parts:
             raise ValueError("No component has positive variance, so there is nothing to explain.")
+        if wanted is not None and wanted < 1 and parts.stop_reason:
+            reached = f"The components explain {parts.explained_variance_ratio.sum():.1%} of the variance"
+            warnings.warn(f"{reached}, not {wanted:.1%}, because {parts.stop_reason}.", RuntimeWarning, stacklevel=4)
         self.decomposition_, self.components_, self.n_components_ = parts, parts.loadings, len(parts)
         self.mean_, self.scale_ = cov.mean, np.ones(cov.p) if cov.scale is None else cov.scale
         self.explained_variance_ = parts.explained_variance
         self.explained_variance_ratio_ = parts.explained_variance_ratio
         self.upper_bounds_ = np.array([part.upper_bound for part in parts])
         self.optimal_ = np.array([part.optimal for part in parts])
-        self._regression = _regression_on_scores(cov, parts.loadings)
+        self._regression = regression_on_scores(cov, parts.loadings)
+        preparation = cov.preparation
+        if preparation is not None and self.missing and not cov.missing:  # the fit had no gaps, but new samples may
+            preparation = replace(preparation, missing=self.missing, fill=None if self.missing == "drop" else cov.mean)
+        self._preparation, self._batches = preparation, None
         return self
 
-    def transform(self, X: Any) -> Floats:
-        """The scores: X centred and scaled as in the fit, times the loadings.
+    def transform(self, X: Any, covariates: Any = None) -> Floats:
+        """The scores: X prepared as in the fit, times the loadings.
 
         A pandas Series that is labelled with the features' names is one sample.
         """
-        mean = self._known_mean()
+        X, table = self._read_new(X, None, covariates)
+        return self._scores(X, table, covariates)
 
-        def labelled_scores(rows: Any) -> tuple[Floats, Any]:
-            index = rows.index if defines(rows, "iloc") else None
-            return _scores(self._check(rows), mean, self.scale_, self.components_), index
-
-        blocks, indexes = zip(*_by_blocks(labelled_scores, self._as_rows(X)), strict=True)
-        scores = np.vstack(blocks)
-        if indexes[0] is not None and _get_output_config("transform", self)["dense"] == "pandas":
+    def _scores(self, X: Any, table: Checked, covariates: Any) -> Floats:
+        scores = NewSamples(table.values, self._prepared(), covariates).scores(self.components_)
+        if _get_output_config("transform", self)["dense"] == "pandas" and (index := _row_index(X)) is not None:
             import pandas as pd
 
             # scikit-learn names the columns, but it finds the rows' labels only in a pandas DataFrame.
-            index = indexes[0].append(list(indexes[1:])) if len(indexes) > 1 else indexes[0]
             return cast(Floats, pd.DataFrame(scores, index=index))
         return scores
 
     def inverse_transform(self, X: Any) -> Floats:
-        """The least-squares estimate of all the variables from the scores X, in the original units."""
-        mean, scores = self._known_mean(), check_table(X, "X")[0]
+        """The least-squares estimate of all the variables from the scores X, in the original units.
+
+        Covariates are not put back: every sample is given their average.
+        """
+        preparation = self._prepared()
+        mean, scores = preparation.mean, check_table(X, "X", gaps=preparation.missing == "drop")[0]
         if scores.shape[1] != self.n_components_:
             raise ValueError(
                 f"X has {scores.shape[1]} columns of scores, but there are {self.n_components_} components."
             )
         return np.asarray(scores @ self._regression * self.scale_ + mean)
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None, covariates: Any = None) -> float:
         """The share of X's variance that the components explain, counted once and about the mean of the fit.
 
-        On the training samples it is the sum of `explained_variance_ratio_`.
+        On the training samples it is the sum of `explained_variance_ratio_`, unless missing="pairwise" met a gap.
         """
-        mean = self._known_mean()
+        samples = NewSamples(self._read_new(X, sample_weight, covariates)[1].values, self._prepared(), covariates)
+        return samples.explained_share(self.components_, sample_weight)
 
-        def sums(rows: Any) -> tuple[Floats, float]:
-            table = self._check(rows)
-            scores = _scores(table, mean, self.scale_, self.components_)
-            return scores.T @ scores, _sum_of_squares(table, mean, self.scale_)
+    def get_support(self, indices: bool = False) -> Flags | Indices:
+        """A mask of the variables that any component has chosen, or with `indices` their positions."""
+        check_is_fitted(self, "components_")
+        chosen = np.unique(np.concatenate([part.support for part in self.decomposition_]))
+        return chosen if indices else np.isin(np.arange(self.components_.shape[1]), chosen)
 
-        products, total = (np.sum(terms, axis=0) for terms in zip(*_by_blocks(sums, self._as_rows(X)), strict=True))
-        return float(unshared_variances(products).sum() / total) if total else 0.0
-
-    def _known_mean(self) -> Floats:
+    def _prepared(self) -> Preparation:
         check_is_fitted(self, "components_")
         if self.mean_ is None:
             raise ValueError("A matrix does not tell the columns' means. Pass them: fit_covariance(cov, mean=...).")
-        return self.mean_
+        return self._preparation or Preparation(self.mean_, self.scale_)
 
     def _as_rows(self, X: Any) -> Any:
         """X, with one row of a DataFrame made a table again."""
@@ -238,23 +305,30 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             )
         return X.to_frame().T
 
-    def _check(self, X: Any, reset: bool = False) -> Any:
-        """scikit-learn's checks of shape and names, and then ours, which say where a bad cell is."""
-        names = column_names(X)
-        kinds = getattr(X, "dtypes", ()) if names else ()
-        if is_masked(X) or any(getattr(kind, "kind", "") in ("m", "M") for kind in kinds):
-            check_table(X, "X")  # scikit-learn would drop a mask, and not name a column of dates
-        try:
-            table = validate_data(self, X, reset=reset, accept_sparse=True, dtype=float, ensure_all_finite=False)
-        except ValueError as error:
-            if "could not convert" in str(error):
-                check_table(X, "X")
-            raise
-        if is_sparse(table):
-            from spca_nb.covariance.sparse_columns import check_sparse
+    def _read(self, X: Any, reset: bool, sample_weight: Any, covariates: Any) -> Checked:
+        """A table to fit. With `reset`, its columns become the estimator's."""
+        if isinstance(X, Covariance):
+            raise TypeError("X must be the data, with samples in rows. For a Covariance, use fit_covariance.")
+        self._check_parameters()
+        check_same_rows(X, sample_weight=sample_weight, covariates=covariates)
+        return self._with_our_columns(X, self.missing is not None, reset)
 
-            return check_sparse(table, "X")
-        return check_finite(table, "X", names)
+    def _read_new(self, X: Any, sample_weight: Any, covariates: Any) -> tuple[Any, Checked]:
+        """A table to score, as given and as read."""
+        gaps, X = self._prepared().missing is not None, self._as_rows(X)
+        check_same_rows(X, sample_weight=sample_weight, covariates=covariates)
+        return X, self._with_our_columns(X, gaps, reset=False)
+
+    def _with_our_columns(self, X: Any, gaps: bool, reset: bool) -> Checked:
+        if not reset and is_a(X, "pandas", "DataFrame"):  # pandas fills wrong columns with gaps, so they come first
+            validate_data(self, X, reset=False, skip_check_array=True)
+            return _checked(X, gaps)
+        table = _checked(X, gaps)
+        validate_data(self, _header(X, table), reset=reset, skip_check_array=True)
+        return table
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "components_")
 
     @property
     def _n_features_out(self) -> int:
@@ -263,4 +337,5 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self.missing is not None
         return tags

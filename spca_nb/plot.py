@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .components.decomposition import Decomposition
-from .components.selection import CrossValidation, Stability
+from .components.frequencies import Stability
+from .components.selection import CrossValidation
 from .problem.component import Component, VariancePath, describe_gap
 from .runtime.arrays import Floats, largest
 from .runtime.checks import check_table

@@ -28,7 +28,20 @@ X = WINES.to_numpy()
 with_and_without_scaling = pytest.mark.parametrize("scale", [False, True])
 
 
-@parametrize_with_checks([SparsePCA(), SparsePCA(n_components=2, k=1, scale=True, deflation="orthogonal")])
+def differences_by_design(estimator):
+    reason = "scale_ has the divisor of numpy.cov with aweights, so the scores differ from repeated rows' by one factor"
+    kinds = ("dense", "sparse") if estimator.scale else ()
+    return {f"check_sample_weight_equivalence_on_{kind}_data": reason for kind in kinds}
+
+
+@parametrize_with_checks(
+    [
+        SparsePCA(),
+        SparsePCA(n_components=2, k=1, scale=True, deflation="orthogonal"),
+        SparsePCA(n_components=0.3, k=1, missing="mean"),
+    ],
+    expected_failed_checks=differences_by_design,
+)
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 

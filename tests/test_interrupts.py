@@ -14,7 +14,7 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import spca_nb as sp
-from spca_nb.components import selection
+from spca_nb.components import quick_search
 from spca_nb.runtime import parallel
 from spca_nb.runtime.budget import Budget, finish, seconds_left
 from spca_nb.runtime.parallel import serial_blas, thread_count, thread_map
@@ -68,7 +68,7 @@ class Endless:
 @pytest.mark.parametrize("method", [None, "auto"])
 def test_resampling_stops_its_threads(job, method, monkeypatch):
     endless = Endless()
-    monkeypatch.setattr(selection, "polish", endless.steps)
+    monkeypatch.setattr(quick_search, "polish", endless.steps)
     monkeypatch.setitem(sp.METHODS, "auto", endless.method)
     with pytest.raises(KeyboardInterrupt):
         job(np.random.default_rng(0).standard_normal((20, 6)), 3, method=method)

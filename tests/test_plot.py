@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 import spca_nb as sp
 from spca_nb import plot
 from spca_nb.components.decomposition import decompose
-from spca_nb.components.selection import choose_k, stability
+from spca_nb.components.frequencies import stability
+from spca_nb.components.selection import choose_k
 
 PROPS = sp.datasets.pitprops()
 X = np.random.default_rng(0).standard_normal((30, 6))

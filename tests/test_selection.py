@@ -1,5 +1,7 @@
 """The three ways to choose k."""
 
+import dask.array as da
+import dask.dataframe as dd
 import joblib
 import numpy as np
 import pandas as pd
@@ -8,7 +10,9 @@ import scipy.sparse
 from threadpoolctl import threadpool_limits
 
 import spca_nb as sp
-from spca_nb.components.selection import choose_k, smallest_k, stability
+from spca_nb.components.frequencies import stability
+from spca_nb.components.selection import choose_k, smallest_k
+from spca_nb.covariance import reading
 from tools.testing import awkward_matrices, true_optima
 
 
@@ -120,6 +124,66 @@ def test_sparse_input_equals_dense(scale):
     assert np.allclose(answers(scipy.sparse.coo_matrix(X), scale=scale), answers(X, scale=scale))
 
 
+def messy(n=24, p=5):
+    """A table, the same with gaps, weights, and a batch and an age that both shift it."""
+    rng = np.random.default_rng(7)
+    covariates = pd.DataFrame({"batch": np.resize(["a", "b", "c"], n), "age": rng.random(n)})
+    X = planted(n, p, 3, seed=7) + np.outer(3 * (covariates.batch == "b") + covariates.age, rng.standard_normal(p))
+    return X, np.where(rng.random(X.shape) < 0.06, np.nan, X), rng.uniform(0.2, 3, n), covariates
+
+
+def test_gaps_weights_and_covariates_are_fitted_on_the_training_rows_alone():
+    _, X, weights, covariates = messy(12, 4)
+    design, expected = np.column_stack([pd.get_dummies(covariates.batch), covariates.age]).astype(float), []
+    for row in range(12):
+        rest = np.arange(12) != row
+        means = np.ma.average(np.ma.masked_invalid(X[rest]), axis=0, weights=weights[rest]).data
+        filled, roots = np.where(np.isnan(X), means, X), np.sqrt(weights[rest, None])
+        left = filled - design @ np.linalg.lstsq(roots * design[rest], roots * filled[rest], rcond=None)[0]
+        expected.append(
+            [(left[row] @ part.loadings) ** 2 for part in sp.path(np.cov(left[rest].T, aweights=weights[rest]))]
+        )
+    found = choose_k(X, folds=12, method="auto", missing="mean", weights=weights, covariates=covariates)
+    assert np.isnan(X).any() and np.allclose(found.variances, np.average(expected, axis=0, weights=weights))
+
+
+def test_samples_that_do_not_count_change_nothing():
+    _, X, weights, covariates = messy(40, 6)
+    weights[::7], covariates.loc[1, "batch"] = 0, None
+    kept = (weights > 0) & ~np.isnan(X).any(axis=1) & covariates.batch.notna().to_numpy()
+    found = answers(X, missing="drop", weights=weights, covariates=covariates)
+    assert np.allclose(found, answers(X[kept], weights=1e9 * weights[kept], covariates=covariates[kept]))
+
+
+def test_a_batch_of_one_sample_does_not_swamp_its_fold():
+    X, batch = planted(40, 6, 3, seed=8), np.array(["alone", *["rest"] * 39])
+    shifted = X + 1000 * (batch == "alone")[:, None]
+    assert np.allclose(answers(shifted, covariates=batch), answers(X, covariates=batch))
+
+
+@pytest.mark.parametrize("missing", [None, "drop", "mean", "pairwise"])
+@pytest.mark.parametrize("kind", ["sparse", "dask array", "dask frame"])
+def test_every_kind_of_table_is_prepared_alike_and_dask_is_never_loaded(kind, missing, monkeypatch):
+    whole, with_gaps, weights, covariates = messy(40, 6)
+    X = with_gaps if missing else whole
+    options = {"missing": missing, "weights": weights, "covariates": None if missing == "pairwise" else covariates}
+    table = scipy.sparse.csr_array(X)
+    if kind != "sparse":
+        table = da.from_array(X, chunks=((3, 0, 37), 4)) if kind == "dask array" else dd.from_pandas(pd.DataFrame(X), 3)
+        for loads in ("__array__", "compute"):
+            monkeypatch.setattr(type(table), loads, lambda *_, **__: pytest.fail("the table was loaded"))
+        monkeypatch.setattr(reading, "_read_whole", lambda *_, **__: pytest.fail("the blocks were stacked"))
+    found = answers(table, scale=True, **options)
+    monkeypatch.undo()
+    assert np.allclose(found, answers(X, scale=True, **options))
+
+
+def test_smallest_k_reads_data_as_solve_does():
+    _, X, weights, _ = messy()
+    cov = sp.Covariance.from_data(X, scale=True, missing="mean", weights=weights)
+    assert smallest_k(X, scale=True, missing="mean", weights=weights).variance == smallest_k(cov).variance
+
+
 def test_folds_and_resamples_run_on_a_dask_cluster():
     distributed = pytest.importorskip("distributed")
     X = planted(40, 60, 4, seed=5)
@@ -148,6 +212,11 @@ X = planted(20, 6, 3, seed=6)
         (lambda: choose_k(X, method="best"), ValueError, "method must be one of"),
         (lambda: choose_k(np.where(np.arange(20)[:, None] == 17, np.nan, X)), ValueError, "row 17, column 0"),
         (lambda: stability(np.eye(20, 2), 1), ValueError, "In a random 10 of the 20 rows: Every column"),
+        (lambda: choose_k(X, weights=np.ones(19)), ValueError, "each of the 20 samples"),
+        (lambda: stability(X, 2, weights=np.arange(20) < 3), ValueError, "3 samples that count"),
+        (lambda: stability(X, 2, missing="zero"), ValueError, "missing must be one of"),
+        (lambda: choose_k(X, covariates=["a"] * 19 + [None]), ValueError, "missing value in row 19"),
+        (lambda: smallest_k(X, scaled=True), TypeError, "no option 'scaled'"),
         (lambda: stability(X, 0), ValueError, "k must be"),
         (lambda: stability(X, 2, resamples=0), ValueError, "resamples must be"),
         (lambda: smallest_k(X, 90), ValueError, "pass 0.9"),

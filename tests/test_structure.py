@@ -26,7 +26,7 @@ LAYERS = [
     ["components"],
     ["applications"],
     ["files"],
-    ["estimator"],
+    ["estimator", "annotation"],
     ["plot"],
     ["command"],
     ["cli"],

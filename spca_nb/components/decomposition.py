@@ -165,7 +165,7 @@ class _Deflator:
             explained = np.array([part.variance for part in self.components])
         return Decomposition(tuple(self.components), loadings, explained, deflated, self.cov.trace, stop_reason)
 
-# %% ../../nbs/components/decomposition.ipynb #a276ad93
+# %% ../../nbs/components/decomposition.ipynb #ad9cf5f2
 def _is_noise(cov: Covariance, noise_level: float) -> bool:
     """Whether every entry is smaller in magnitude than `noise_level`."""
     if np.abs(cov.diagonal).max() >= noise_level:
@@ -174,7 +174,7 @@ def _is_noise(cov: Covariance, noise_level: float) -> bool:
     return cov.floor >= 0 or all(np.abs(cov.rows(band)).max() < noise_level for band in bands)
 
 
-def _check_sizes(k: Any, n_components: int | None, p: int, disjoint: bool, open_ended: bool) -> list[int]:
+def _check_sizes(k: Any, n_components: Any, p: int, disjoint: bool, open_ended: bool) -> list[int]:
     """The k of each component."""
     count = None if n_components is None else check_count(n_components, "n_components")
     if isinstance(k, Iterable) and not isinstance(k, str):
@@ -192,15 +192,24 @@ def _check_sizes(k: Any, n_components: int | None, p: int, disjoint: bool, open_
         )
     return sizes
 
-# %% ../../nbs/components/decomposition.ipynb #f9e29a0c
-def _extend(state: _Deflator, sizes: list[int], method: Choice, noise: float | None) -> str | None:
+# %% ../../nbs/components/decomposition.ipynb #a2384cea
+def _check_goal(n_components: Any) -> float | None:
+    """The share of the variance that `n_components` asks for, or None if it is a count."""
+    if not isinstance(n_components, (float, np.floating)):
+        return None
+    if not 0 < n_components < 1:
+        raise TypeError(f"n_components must be an integer, or a share between 0 and 1, not {n_components}.")
+    return float(n_components)
+
+
+def _extend(state: _Deflator, sizes: list[int], method: Choice, noise: float | None, goal: float | None) -> str | None:
     """Add a component of each size. Returns the reason for stopping early, if there is one."""
     for done, k in enumerate(sizes):
         if done:
             state.deflate()
         if noise is not None and _is_noise(state.left, noise):
             return "what is left is below the noise level"
-        to_come = len(sizes) - done if noise is None else min(len(sizes) - done, 3)  # noise may end it at any time
+        to_come = min(len(sizes) - done, 3) if noise or goal else len(sizes) - done  # either may end it at any time
         part = state.find(k, method, _share(to_come))
         method = method.without_start()
         if part is None:
@@ -211,7 +220,9 @@ def _extend(state: _Deflator, sizes: list[int], method: Choice, noise: float | N
             hidden = state.components and state.noise.max() > PROOF_TOLERANCE * state.components[-1].variance
             return "what is left is lost in rounding error" if hidden else "the variance is used up"
         state.components.append(part)
-    return None
+        if goal and state.result(None).explained_variance_ratio.sum() >= goal:
+            return None
+    return "k allows no more components" if goal else None
 
 
 def _share(searches: int) -> float | None:
@@ -230,11 +241,11 @@ def _warn_if_impossible(parts: Decomposition, cov: Covariance) -> None:
             stacklevel=3,
         )
 
-# %% ../../nbs/components/decomposition.ipynb #b085bf76
+# %% ../../nbs/components/decomposition.ipynb #93dee8f5
 def decompose(
     cov: Any,
     k: int | Sequence[int],
-    n_components: int | None = None,
+    n_components: float | None = None,
     *,
     method: str | Method = "auto",
     deflation: str = "schur",
@@ -251,7 +262,7 @@ def decompose(
     cov : a `Covariance`, a symmetric matrix, or data with samples in rows.
     k : the number of variables in every component, or a list with one number for each.
     n_components : how many components. By default one for each entry of `k`; with a single `k` and a `noise_level`,
-        as many as stand above the noise.
+        as many as stand above the noise. A share between 0 and 1 asks for as many as explain that much of the variance.
     method : as in `solve`. Each search has its own default budget.
     deflation : "schur" finds the most new variance. "hotelling" and "projection" are the classic alternatives.
         "orthogonal" gives orthogonal loadings, and "disjoint" uses no variable twice.
@@ -270,10 +281,11 @@ def decompose(
     state = _Deflator(cov, check_choice(deflation, "deflation", DEFLATIONS))
     noise = None if noise_level is None else check_number(noise_level, "noise_level")
     seconds = seconds_allowed(time_limit)
-    sizes = _check_sizes(k, n_components, cov.p, deflation == "disjoint", open_ended=noise is not None)
+    goal = _check_goal(n_components)
+    sizes = _check_sizes(k, None if goal else n_components, cov.p, deflation == "disjoint", bool(noise or goal))
     try:
         with Budget(seconds=seconds):
-            parts = state.result(_extend(state, sizes, choice, noise))
+            parts = state.result(_extend(state, sizes, choice, noise, goal))
     except KeyboardInterrupt as interruption:
         if isinstance(interruption, Interrupted):
             state.components.append(state.place(interruption.result))

@@ -27,7 +27,7 @@ def check_weights(weights: Any, n: int | None, gaps: bool = False, what: str = "
     cells = weights.compute() if is_dask(weights) else weights
     if (frame := as_frame(cells)) is not None:
         cells = frame.to_native()
-    elif np.ndim(cells) == 1:
+    elif np.asanyarray(cells).ndim == 1:
         cells = (cells if is_masked(cells) else np.asarray(cells))[:, None]
     values = check_table(cells, what, gaps=True)[0]
     if values.shape[1] != 1 or n not in (None, len(values)):
