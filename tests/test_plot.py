@@ -80,6 +80,12 @@ def test_cross_validation(ax):
     assert np.array_equal(ax.lines[0].get_ydata(), choice.variances) and ax.lines[1].get_xdata()[0] == choice.k
 
 
+def test_cross_validation_shows_the_charge(ax):
+    choice = choose_k(X, rule="penalised")
+    held_out, net, chosen = plot.plot_cross_validation(choice, ax).lines
+    assert np.allclose(held_out.get_ydata() - net.get_ydata(), choice.charges) and chosen.get_xdata()[0] == choice.k
+
+
 def test_stability(ax):
     stable = stability(pd.DataFrame(X, columns=AWKWARD), 3, resamples=8)
     assert plot.plot_stability(stable, ax) is ax
