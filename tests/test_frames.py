@@ -162,3 +162,11 @@ def test_sparse_anndata_stays_sparse_even_on_disk(tmp_path):
 def test_weights_in_another_order_are_refused():
     with pytest.raises(ValueError, match="weights lists the samples in another order"):
         sp.solve(FRAME, 2, weights=FRAME["a"].abs().sort_values())
+
+
+@pytest.mark.parametrize("kind", ["polars", "pyarrow", "xarray", "xarray dataset", "anndata"])
+def test_subset_selection_keeps_the_last_digits_of_large_integers(kind):
+    small = np.random.default_rng(0).integers(0, 3000, (30, 3))
+    frame, y = pd.DataFrame(1_700_000_000_000_000_000 + small, columns=list("abc")), small[:, 1] + X[0, 0] * small[:, 0]
+    ours, expected = (sp.subset_selection(table, y, 1) for table in (KINDS[kind](frame), frame))
+    assert ours.names == expected.names and repr(ours) == repr(expected)

@@ -16,6 +16,7 @@ import numpy as np
 
 from ..runtime.arrays import EPSILON, Floats, Indices
 from ..runtime.budget import Budget
+from ..runtime.frames import own_column
 from ..runtime.kernel import kernel
 from ..runtime.long_steps import require
 
@@ -26,6 +27,8 @@ def dropped_digits(given: Any, values: Floats) -> dict[int, Floats]:
     for j in np.flatnonzero(np.maximum(values.max(axis=0), -values.min(axis=0)) >= 2.0**53):
         if len(getattr(given, "shape", ())) == 2 and hasattr(given, "iloc"):
             column = np.asarray(given.iloc[:, j])
+        elif (own := own_column(given, int(j))) is not None:
+            column = own
         else:
             if cells is None:
                 cells = np.asarray(given, dtype=None if hasattr(given, "dtype") else object).reshape(values.shape)
