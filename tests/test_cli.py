@@ -1,8 +1,10 @@
 """The `spca` command gives the library's answer, never a traceback, and never half a file."""
 
 import errno
+import itertools
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -10,12 +12,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
 
 from spca_nb import cli
 from spca_nb.components.decomposition import decompose
+from spca_nb.components.selection import choose_k
 from spca_nb.covariance.covariance import Covariance
 from spca_nb.datasets import pitprops
 from spca_nb.runtime.budget import Interrupted
+from spca_nb.solving.solver import path
 
 FRAME = pd.DataFrame(
     np.random.default_rng(0).standard_normal((12, 5)).cumsum(axis=1), columns=["=cmd()", "Größe", "$c$", "d", "e"]
@@ -102,6 +107,19 @@ def test_pit_props(spca, flag):
         ("data.csv -k 2 --method best", "invalid choice"),
         ("data.csv -k 2 --covariance", "12 × 5"),
         ("data.csv -k 2 --covariance --missing mean", "must be complete"),
+        ("data.csv", "required: -k"),
+        ("data.csv -k 2 --rows 9:4", "such as 4:44"),
+        ("data.csv -k 2 --rows 90:", "--rows picks are empty"),
+        ("data.csv -k 2 --separator ab", "one character"),
+        ("data.csv -k 2 --log", "needs numbers above -1"),
+        ("data.csv -k 2 --weights d", "at least 0"),
+        ("data.csv -k 2 --weights *", "Name one"),
+        ("data.csv -k 2 --adjust batch", "no column has that name"),
+        ("data.csv -k auto --covariance", "needs the samples"),
+        ("data.csv -k 2,2 --path", "one component"),
+        ("data.csv -k 3,3 --deflation disjoint", "need 6 variables"),
+        ("data.csv -k 2 --scores data.csv --force", "input file"),
+        ("data.csv -k 2 --scores out.csv --output out.csv", "same file"),
         ("data.csv -k 2 --encoding martian", "--encoding"),
         ("data.csv -k 2 --header 99", "past the end"),
         ("data.csv -k 2 --output ./data.csv", "input file"),
@@ -117,6 +135,118 @@ def test_a_bad_request_gets_a_message_and_changes_nothing(spca, line, message):
     status, out, err = spca(line)
     assert status == 2 and not out and message in err
     assert os.listdir() == ["data.csv"] and Path("data.csv").read_bytes() == before
+
+
+RNG = np.random.default_rng(1)
+COUNTS = pd.DataFrame(RNG.poisson(RNG.gamma(2, 4, (30, 1)), (30, 6)), columns=list("abcdef")).rename(index="s{}".format)
+FACTS = pd.DataFrame(
+    {"w": RNG.uniform(0.5, 2, 30), "batch": list("xyz") * 10, "age": RNG.normal(50, 9, 30)}, COUNTS.index
+)
+GAPPY = COUNTS.mask(RNG.random(COUNTS.shape) < 0.1)
+
+
+def assert_is_best(found, matrix):
+    blocks = (matrix[np.ix_(three, three)] for three in itertools.combinations(range(6), 3))
+    assert found["optimal"] and found["variance"] == pytest.approx(max(np.linalg.eigvalsh(one)[-1] for one in blocks))
+
+
+def residuals(frame):
+    design = pd.get_dummies(FACTS[["age", "batch"]]).to_numpy(float)
+    return frame - design @ np.linalg.lstsq(design, frame, rcond=None)[0]
+
+
+PREPARED = {  # the table, and by other means its covariance and its prepared samples
+    "--log --scale": (COUNTS, np.log1p(COUNTS).corr(), np.log1p(COUNTS).transform(lambda x: (x - x.mean()) / x.std())),
+    "--missing mean": (GAPPY, GAPPY.fillna(GAPPY.mean()).cov(), (GAPPY - GAPPY.mean()).fillna(0)),
+    "--missing pairwise": (GAPPY, GAPPY.cov(), (GAPPY - GAPPY.mean()).fillna(0)),
+    "--missing drop": (GAPPY, GAPPY.dropna().cov(), GAPPY.dropna() - GAPPY.dropna().mean()),
+    "--weights w": (COUNTS.join(FACTS.w), np.cov(COUNTS.T, aweights=FACTS.w), COUNTS - np.average(COUNTS, 0, FACTS.w)),
+    "--weights w --missing drop": (
+        COUNTS.join(FACTS.w[1:]),
+        np.cov(COUNTS[1:].T, aweights=FACTS.w[1:]),
+        COUNTS[1:] - np.average(COUNTS[1:], 0, FACTS.w[1:]),
+    ),
+    "--adjust batch --adjust age": (
+        FACTS[["batch", "age"]].join(COUNTS),
+        residuals(COUNTS).T @ residuals(COUNTS) / (30 - 4),
+        residuals(COUNTS),
+    ),
+}
+
+
+@pytest.mark.parametrize("flags", PREPARED)
+@pytest.mark.parametrize("transpose", ["", "--transpose"])
+def test_preparation_and_scores_agree_with_pandas_and_least_squares(spca, flags, transpose):
+    table, matrix, prepared = PREPARED[flags]
+    (table.T if transpose else table).to_csv("table.csv")
+    (found,) = components(spca(f"table.csv -k 3 --json --scores scores.csv {flags} {transpose}"))
+    assert_is_best(found, np.asarray(matrix))
+    scores = pd.read_csv("scores.csv", index_col="sample")
+    assert list(scores.index) == list(prepared.index)
+    assert np.allclose(scores.PC1, prepared[found["names"]] @ found["loadings"])
+
+
+def test_a_sparse_file_reaches_the_library_sparse(spca, monkeypatch):
+    scipy.sparse.save_npz("genes.npz", scipy.sparse.csr_array(COUNTS.T))
+    seen, from_data = [], Covariance.from_data
+    monkeypatch.setattr(Covariance, "from_data", lambda X, **options: seen.append(X) or from_data(X, **options))
+    (found,) = components(spca("genes.npz -k 3 --transpose --log --json --scores scores.csv"))
+    assert [scipy.sparse.issparse(X) for X in seen] == [True]
+    assert_is_best(found, np.log1p(COUNTS).cov().to_numpy())
+    assert pd.read_csv("scores.csv").PC1.var() == pytest.approx(found["variance"])
+    assert "30 samples of 6 variables, sparse" in spca("genes.npz --transpose --describe")[1]
+
+
+def test_filling_keeps_a_constant_column_constant(spca):
+    Path("flat.csv").write_text("a,b\n0.1,1\n,5\n0.1,2\n0.1,7\n")
+    assert components(spca("flat.csv -k 2 --missing mean --scale --json"))[0]["loadings"] == [0, 1]
+
+
+def test_deflation_path_and_auto_are_those_of_the_library(spca):
+    found = components(spca("data.csv -k 2,2 --deflation disjoint --json"))
+    assert [part["names"] for part in found] == [part.names for part in decompose(FRAME, [2, 2], deflation="disjoint")]
+
+    record = json.loads(spca("data.csv -k 4 --path --json --output out.csv --plot out.svg")[1])
+    assert [part["variance"] for part in record["path"]] == pytest.approx(path(FRAME, 4).variances)
+    assert record["components"][0]["names"] == record["path"][3]["names"]
+    assert np.count_nonzero(pd.read_csv("out.csv").PC1) == 4
+    assert "k = 1 to 5" in spca("data.csv --path")[1]
+
+    GAPPY.join(FACTS).to_csv("table.csv")
+    expected = choose_k(GAPPY, rule="penalised", missing="mean", weights=FACTS.w, covariates=FACTS[["batch", "age"]])
+    result = spca("table.csv -k auto --missing mean --weights w --adjust batch --adjust age --json")
+    assert len(components(result)[0]["names"]) == expected.k and f"Chose k = {expected.k}" in result[2]
+
+
+def test_notes_go_into_the_json_and_name_flags(spca):
+    COUNTS.assign(f=COUNTS.f * 1000).to_csv("table.csv")
+    _, out, err = spca("table.csv -k 2 --json")
+    notes = json.loads(out)["notes"]
+    assert "".join(f"spca: {note}\n" for note in notes) == err
+    assert re.search("variable 'f' holds .*--scale.*--log.*--ignore f", notes[-1])
+    assert "scale=True" not in spca("table.csv -k 2")[1] and "holds" not in spca("table.csv -k 2 --scale")[2]
+
+    COUNTS.mul(np.where(COUNTS.index == "s7", 101, 1), axis=0).to_csv("table.csv")
+    assert re.search("sample 's7' holds .*--ignore s7", spca("table.csv -k 2")[2])
+    assert "holds" not in spca("table.csv -k 2 --ignore s7")[2]
+
+
+def test_describe_shows_a_table_that_a_run_would_refuse(spca):
+    GAPPY.to_csv("table.csv")
+    status, out, err = spca("table.csv --describe")
+    assert status == 0 and "30 samples of 6 variables" in out and "A run would stop here" in err
+    assert out.splitlines()[2].split()[:4] == [
+        "a",
+        *(f"{x:g}" for x in (GAPPY.a.isna().sum(), GAPPY.a.min(), GAPPY.a.max())),
+    ]
+    record = json.loads(spca("table.csv --describe --json")[1])
+    assert record["names"] == list(GAPPY) and record["gaps"] == GAPPY.isna().sum().sum()
+
+
+def test_scores_and_loadings_do_not_replace_each_other(spca):
+    assert spca("data.csv -k 2 --output loadings.csv --scores scores.csv")[0] == 0
+    assert spca("data.csv -k 3 --output loadings.csv --scores scores.csv")[0] == 0
+    assert spca("data.csv -k 2 --scores loadings.csv")[0] == spca("data.csv -k 2 --output scores.csv")[0] == 2
 
 
 def test_outputs_replace_only_earlier_outputs(spca):
@@ -136,9 +266,9 @@ def test_outputs_replace_only_earlier_outputs(spca):
 
 
 def test_force_replaces_other_files_and_keeps_their_permissions(spca):
-    for path in (Path("out.csv"), Path("out.png")):
-        path.write_text("other work")
-        path.chmod(0o600)
+    for file in (Path("out.csv"), Path("out.png")):
+        file.write_text("other work")
+        file.chmod(0o600)
     mode = Path("out.csv").stat().st_mode
     assert spca("data.csv -k 1 --output out.csv --plot out.png --force")[0] == 0
     assert Path("out.csv").read_text(encoding="utf-8-sig").startswith("variable,PC1")

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from .numerals import Cell, is_number
-from .reading import Notify, Reading, check_size
+from .reading import LIMITS, Notify, Reading, check_size
 
 # %% ../../nbs/files/cells.ipynb #6ede2b33
 class Row(NamedTuple):
@@ -108,8 +108,10 @@ def find_separator(text: str) -> str:
     return next(separator for separator, count in splits.items() if count > max(splits.values()) / 4)
 
 # %% ../../nbs/files/cells.ipynb #dfc9e531
-def _swallowed_rows(cell: str, separator: str) -> bool:
-    return any(_splits_into_numbers(line, separator) for line in cell.splitlines()[1:])
+def _swallowed_rows(cell: str, separator: str, width: int) -> bool:
+    """Whether a cell holds a line of numbers that is as long as a row. Prose with a few numbers in it is shorter."""
+    lines = (line for line in cell.splitlines()[1:] if line.count(separator) >= width - 1)
+    return any(_splits_into_numbers(line, separator) for line in lines)
 
 
 def _records(text: str, separator: str) -> Iterator[Row]:
@@ -117,16 +119,20 @@ def _records(text: str, separator: str) -> Iterator[Row]:
     if separator == " ":
         lines = (line.strip().replace("\t", " ") for line in lines)
     number, breaks, reader = 1, 0, csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    width, limit = 0, csv.field_size_limit(LIMITS["bytes of text"])  # a cell may list every peptide of a protein
     try:
         for record in reader:
-            if reader.line_num > number + breaks and any(_swallowed_rows(cell, separator) for cell in record):
+            if reader.line_num > number + breaks and any(_swallowed_rows(cell, separator, width) for cell in record):
                 raise csv.Error
+            width = len(record) or width
             yield Row(number, [cell.strip() for cell in record], breaks)
             number, breaks = number + 1, reader.line_num - number
     except csv.Error as error:
         raise ValueError(
             f'Row {number} has a cell that does not end. Close or remove its quotation mark (").'
         ) from error
+    finally:
+        csv.field_size_limit(limit)
 
 
 def split_text(text: str, reading: Reading) -> Cells:

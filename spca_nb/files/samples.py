@@ -58,6 +58,7 @@ def cells_where(values: Any, test: Callable[[Any], Flags]) -> tuple[Indices, Ind
     return entries.row[test(entries.data)], entries.col[test(entries.data)]
 
 # %% ../../nbs/files/samples.ipynb #99c1fb3d
+_LABELS = re.compile(f"{LABEL.pattern}|batch|replicate|condition|plate|lane", re.I)
 _TALLY = re.compile(
     r"__(no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique)|N_(unmapped|multimapping|noFeature|ambiguous)"
 )
@@ -71,7 +72,7 @@ def _variable_rows(table: Table, choice: Choice, reading: Reading, notify: Notif
     if names is not None and not table.declared:
         edges = [i for i in {*choice.rows[:2], *choice.rows[-1:]} if names[i] not in reading.keep]
         aside["class labels"] = [
-            i for i in edges if LABEL.fullmatch(names[i]) and is_whole(table.values[i, choice.columns])
+            i for i in edges if _LABELS.fullmatch(names[i]) and is_whole(table.values[i, choice.columns])
         ]
         aside["reads that belong to no gene"] = [i for i in choice.rows if _TALLY.fullmatch(names[i])]
     for reason, rows in aside.items():

@@ -16,15 +16,18 @@ from ..table import CATEGORIES, Table, from_columns
 # %% ../../../nbs/files/formats/arrow.ipynb #652905b5
 def _from_arrow(frame: Any) -> Table:
     arrow, columns, aside = library("pyarrow", "parquet"), [], {}
-    index = (frame.schema.pandas_metadata or {}).get("index_columns", [])
+    about = frame.schema.pandas_metadata or {}
+    # Parquet keeps categories that are numbers as plain numbers, and only pandas' own account tells them apart.
+    labels = {one["field_name"]: CATEGORIES for one in about.get("columns", []) if one["pandas_type"] == "categorical"}
+    labels |= {name: ROW_NAMES for name in about.get("index_columns", []) if isinstance(name, str)}
     for j, (name, column) in enumerate(zip(frame.column_names, frame.columns, strict=True)):
         kind, types = column.type, arrow.types
-        if name not in index and (types.is_integer(kind) or types.is_floating(kind)):
+        if name not in labels and (types.is_integer(kind) or types.is_floating(kind)):
             columns.append(column.to_numpy())
-        elif name not in index and types.is_decimal(kind):
+        elif name not in labels and types.is_decimal(kind):
             columns.append(column.to_pylist())
         else:
-            aside[j] = ROW_NAMES if name in index else CATEGORIES if types.is_dictionary(kind) else f"of type {kind}"
+            aside[j] = labels.get(name, CATEGORIES if types.is_dictionary(kind) else f"of type {kind}")
             text = column.cast(arrow.string()) if types.is_temporal(kind) and not types.is_duration(kind) else column
             columns.append([int(cell) if isinstance(cell, bool) else cell for cell in text.to_pylist()])
     table = from_columns(frame.column_names, columns, aside)

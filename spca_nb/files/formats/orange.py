@@ -9,7 +9,7 @@ __all__ = ['is_orange', 'read_orange']
 import re
 from dataclasses import replace
 
-from ..cells import Cells
+from ..cells import Cells, Row
 from ..reading import Notify, Reading
 from ..table import CATEGORIES, Table
 from ..written import under_header
@@ -25,15 +25,18 @@ def _is_roles(cells: list[str]) -> bool:
     return all("=" in word or word in _ROLES for cell in cells for word in re.findall(r"(?:\\ |\S)+", cell))
 
 
-def _declarations(cells: Cells) -> tuple[list[str], list[str]] | None:
-    """The rows of types and of roles, or None if these are no such rows."""
+def _declarations(cells: Cells) -> tuple[list[str], list[str], list[Row]] | None:
+    """The rows of types, of roles and of data, or None if these are no such rows."""
     top = cells.rows[0].number
     below = {row.number - top: list(map(str, row.cells)) for row in cells.rows[1:3]}
     types, roles = below.get(1, []), below.get(2, [])
-    if not (all(kind in _TYPES or " " in kind for kind in types) and _is_roles(roles)):
+    last = top + 2
+    if not _is_roles(roles):  # the empty row has been deleted
+        roles, last = [], top + 1
+    if not all(kind in _TYPES or " " in kind for kind in types):
         return None
     telling = {"c", "continuous", "d", "discrete"} & set(types) or {"class", "meta"} & set(roles)
-    return (types, roles) if telling else None
+    return (types, roles, [row for row in cells.rows if row.number > last]) if telling else None
 
 
 def is_orange(cells: Cells) -> bool:
@@ -46,7 +49,7 @@ def read_orange(cells: Cells, reading: Reading, notify: Notify) -> Table:
     """The table, with every column that is not a continuous feature set aside."""
     header, names = cells.rows[0], list(map(str, cells.rows[0].cells))
     if declared := _declarations(cells):
-        (types, roles), rows = declared, [row for row in cells.rows if row.number > header.number + 2]
+        types, roles, rows = declared
     else:
         parts = [match.groups() if (match := _SHORT.fullmatch(name)) else ("", "", name) for name in names]
         roles, types, names = (
@@ -64,5 +67,5 @@ def read_orange(cells: Cells, reading: Reading, notify: Notify) -> Table:
     for j, words in enumerate(roles[: len(names)]):
         for role in (_ROLES[word] for word in words.split() if word in _ROLES):
             table.aside.setdefault(j, f"marked as {role}")
-    table.declared = all(types)
+    table.declared = bool(types) and all(types)
     return table

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..reading import LIMITS, Notify, Reading, check_shape, failures_of, library
+from ..reading import LIMITS, Notify, Reading, check_shape, failures_of, library, listing
 from ..table import Table, from_columns
 
 # %% ../../../nbs/files/formats/statistics.ipynb #dbae0e47
@@ -30,4 +30,6 @@ def read_statistics(function: str, path: Path, reading: Reading, notify: Notify)
         example = next((cell for cell in column if cell is not None and cell == cell), 0)
         if not isinstance(example, (int, float, np.number)):
             aside[j] = "text" if isinstance(example, str) else "dates or times"
+    if labelled := list(about.variable_value_labels):
+        notify(f"Columns with value labels are read as numbers: {listing(labelled)}. --ignore sets categories aside.")
     return from_columns(list(columns), list(columns.values()), aside)
