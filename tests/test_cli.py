@@ -113,7 +113,7 @@ def test_pit_props(spca, flag):
         ("data.csv -k 2 --separator ab", "one character"),
         ("data.csv -k 2 --log", "needs numbers above -1"),
         ("data.csv -k 2 --weights d", "at least 0"),
-        ("data.csv -k 2 --weights *", "Name one"),
+        ("data.csv -k 2 --weights *e", "Name one"),
         ("data.csv -k 2 --adjust batch", "no column has that name"),
         ("data.csv -k auto --covariance", "needs the samples"),
         ("data.csv -k 2,2 --path", "one component"),

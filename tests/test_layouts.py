@@ -258,6 +258,12 @@ def test_a_gap_in_the_first_sample_does_not_make_it_codes(reads, cell):
     assert_holds(reads(csv(coded(LIKERT.astype(object), cell, (0, 0))), "--missing drop")[0], LIKERT[1:])
 
 
+def test_a_variable_of_nothing_but_codes_is_set_aside(reads):
+    samples, notes = reads(csv(beside(LIKERT, unasked=-99)), "--na=-99 --missing drop")
+    assert_holds(samples, LIKERT)
+    assert "'unasked': nothing but gaps" in notes
+
+
 def test_half_a_matrix_is_no_table_with_gaps(reads):
     with pytest.raises(ValueError, match="give --covariance"):
         reads(csv(FRAME.cov().where(np.tri(5, dtype=bool)), index=True))

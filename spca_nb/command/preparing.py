@@ -75,6 +75,7 @@ def _as_matrix(samples: Samples, scale: bool) -> Covariance:
 def in_flags(message: str) -> str:
     """A message of the library, with its arguments spelled as the command's flags."""
     message = re.sub(r"""missing=["'](\w+)["']""", r"--missing \1", message)
+    message = re.sub(r"\bX has", "The table has", message)
     return re.sub(r"\b(of|in) X\b", r"\1 the table", message).replace("scale=True", "--scale")
 
 

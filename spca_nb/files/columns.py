@@ -152,11 +152,13 @@ def suspicion(table: Table, columns: list[int], transposed: bool) -> str | None:
     return "identifiers" if transposed and different == 1 and not any(map(is_whole, others)) else None
 
 # %% ../../nbs/files/columns.ipynb #36bee71d
+_QUALIFIER = r"(?:(?:max)?lfq|reporter|corrected|normali[sz]ed|spectral|ms/ms|razor \+|unique|total|raw|expected)"
+_QUANTITIES = (
+    r"(?:intensity|lfq|ibaq|abundances?|ratio h/l|tpm|[fr]pkm|cpm|counts?|peptides|sequence coverage|quantity"
+    r"|p[ _.]?val(?:ue)?|avg_signal|peak area)"
+)
 _MEASURE = re.compile(
-    r"(?<![a-z])((max)?lfq|intensity|ibaq|reporter|corrected|abundances?|normali[sz]ed|ratio h/l|tpm|[fr]pkm|cpm"
-    r"|counts?|spectral|ms/ms|razor \+|unique|total|peptides|sequence coverage|detection|p[ _.]?val(ue)?|avg_signal"
-    r"|quantity|(?<=[a-z][ _.])area)(?![a-z])[ _.:]*",
-    re.I,
+    rf"(?<![a-z])(?:{_QUALIFIER}[ _.])*{_QUANTITIES}(?:[ _.](?:{_QUALIFIER}|{_QUANTITIES}))*(?![a-z])[ _.:]*", re.I
 )
 FEWEST_SAMPLES = 3  # in a group; two names may share a word by chance
 
@@ -165,11 +167,8 @@ def measures(names: list[str]) -> list[str]:
     """A pattern for each group of columns that holds one measure, unless one group is all that there is."""
     groups: dict[str, int] = {}
     for name in names:
-        if found := list(_MEASURE.finditer(name)):
-            start, end = found[0].start(), found[0].end()
-            for match in found[1:]:
-                end = match.end() if match.start() == end else end
-            pattern = "*" * (start > 0) + name[start:end] + "*" * (end < len(name))
+        if found := _MEASURE.search(name):
+            pattern = "*" * (found.start() > 0) + found[0] + "*" * (found.end() < len(name))
             groups[pattern] = groups.get(pattern, 0) + 1
     patterns = [pattern for pattern, count in groups.items() if count >= FEWEST_SAMPLES and "*" in pattern]
     return [] if len(names) in groups.values() else patterns

@@ -145,12 +145,28 @@ def _check_codes(samples: Samples, reading: Reading, notify: Notify) -> None:
         )
 
 
-def _handle_gaps(samples: Samples, missing: str | None, notify: Notify) -> Samples:
+def _without_empty_variables(samples: Samples, notify: Notify) -> Samples:
+    _, columns = cells_where(samples.values, lambda values: ~np.isfinite(values))
+    empty = np.bincount(columns, minlength=len(samples.names)) == samples.values.shape[0]
+    if not empty.any():
+        return samples
+    kept, names = np.flatnonzero(~empty), np.array(samples.names, dtype=object)
+    if len(kept) < 2:
+        raise ValueError(f"{len(kept)} variable(s) have any value, and sparse PCA needs at least two.")
+    notify(f"Set aside {listing(names[empty].tolist())}: nothing but gaps.")
+
+    def describe(i: int, j: int) -> str:
+        return samples.describe(i, int(kept[j]))
+
+    return replace(samples, values=samples.values[:, kept], names=names[kept].tolist(), describe=describe)
+
+
+def _handle_gaps(samples: Samples, missing: str, notify: Notify) -> Samples:
     """The samples without those that `--missing drop` drops, and with NaN for every other faulty cell."""
     values, n = samples.values, samples.values.shape[0]
     rows, columns = cells_where(values, lambda values: ~np.isfinite(values))
     faulty = np.union1d(rows, samples.facts.gaps).astype(int)
-    if not len(faulty) or missing is None:
+    if not len(faulty):
         return samples
     first = f" {samples.describe(int(rows[0]), int(columns[0]))}." if len(rows) else ""
     if missing != "drop":
@@ -215,4 +231,6 @@ def to_samples(table: Table, reading: Reading, notify: Notify) -> Samples:
     _check_codes(samples, reading, notify)
     if reading.missing is None and (question := _gap_question(samples, lambda i, j: table.text(*place(i, j)), reading)):
         reading.ask(question, notify)
-    return _handle_gaps(samples, reading.missing, notify)
+    if reading.missing is None:
+        return samples
+    return _handle_gaps(_without_empty_variables(samples, notify), reading.missing, notify)

@@ -47,7 +47,7 @@ def changes_of_date(grid: Grid, body: list[int]) -> list[int]:
 
     pairs = [(i, j) for i, j in itertools.pairwise(body) if grid.rows[j].number > grid.rows[i].number + 1]
     changes = [j for i, j in pairs if form(i) and form(j) and form(i) != form(j)]
-    return changes if changes and is_dated(grid, body) else []
+    return changes if changes and is_dated(grid, body[: body.index(changes[0])]) else []
 
 # %% ../../nbs/files/stacks.ipynb #5f078542
 def _heads_numbers(grid: Grid, i: int) -> bool:
