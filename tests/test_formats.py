@@ -64,9 +64,9 @@ def xls(path):
 
 def h5ad(matrix):
     def save(path):
-        with pd.option_context("future.infer_string", False):
-            obs = pd.DataFrame({"batch": pd.Categorical([3, 1, 2] * 4)}, index=CELLS)
-            anndata.AnnData(matrix, obs, pd.DataFrame(index=NAMES), layers={"logs": FRAME.to_numpy()}).write_h5ad(path)
+        obs = pd.DataFrame({"batch": pd.Categorical([3, 1, 2] * 4)}, index=pd.Index(CELLS, dtype=object))
+        var = pd.DataFrame(index=pd.Index(NAMES, dtype=object))
+        anndata.AnnData(matrix, obs, var, layers={"logs": FRAME.to_numpy()}).write_h5ad(path)
 
     return save
 
