@@ -17,10 +17,10 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from .rounding import blur_of, compensated_sums
-from .storage import EIGEN_LIMIT, EVERYTHING, SUM_SLACK, DenseMatrix, Selection, Storage
+from .storage import EIGEN_LIMIT, EVERYTHING, SMALL_ORDER, SUM_SLACK, DenseMatrix, Selection, Storage
 from ..runtime.arrays import Floats, Indices
 from ..runtime.kernel import kernel
-from ..runtime.long_steps import MULTIPLICATION, affordable, eigen_work
+from ..runtime.long_steps import BAND_WORK, MULTIPLICATION, affordable, eigen_work
 
 Positions = NDArray[np.integer[Any]]  # SciPy's indices have 32 or 64 bits
 
@@ -146,7 +146,9 @@ class SparseData(Storage):
         return np.asarray(self.vectors @ scores - np.multiply.outer(self._pulls, pull))
 
     def subset(self, variables: Indices) -> Storage:
-        return cheapest(SparseData(self.vectors[variables], self.offsets[variables]))
+        part = SparseData(self.vectors[variables], self.offsets[variables])
+        quick = len(variables) <= SMALL_ORDER or MULTIPLICATION * len(variables) ** 2 * part.product_cost <= BAND_WORK
+        return cheapest(part) if quick else part
 
     def sizes(self, blur: Floats | float = 0.0) -> Floats:
         return np.asarray(np.sqrt(np.abs(self.diagonal) + 2 * self._pulls**2))

@@ -6,7 +6,7 @@ A float32 product is within γ √(A_ii A_jj) of the truth, for γ = (n + 2) u /
 # %% auto #0
 __all__ = ['Entries', 'MOST_NEIGHBOURS', 'TILE', 'BAND', 'LEAST_BAND', 'LONGEST_TASK', 'ROUND_WORK', 'LONGEST_ROUND',
            'PRODUCTS_PER_WORK', 'LOOK_UP_WORK', 'PLACES_PER_WORK', 'SINGLE_ROUNDOFF', 'SINGLE_UNDERFLOW',
-           'sorted_neighbours', 'pass_work', 'neighbours']
+           'sorted_neighbours', 'insert', 'pass_work', 'merge', 'neighbours']
 
 # %% ../../nbs/exact/neighbours.ipynb #b3da55f9
 import itertools
@@ -47,7 +47,7 @@ def sorted_neighbours(A: Floats, count: int) -> Floats:
 
 # %% ../../nbs/exact/neighbours.ipynb #2a08ec97
 @kernel
-def _insert(kept: Entries, row: int, size: float) -> None:
+def insert(kept: Entries, row: int, size: float) -> None:
     """Put `size` into a row that is sorted largest first, and let the last entry fall off."""
     for place in range(kept.shape[1] - 1, 0, -1):
         kept[row, place] = max(kept[row, place], min(kept[row, place - 1], size))
@@ -75,9 +75,9 @@ def _absorb(tile: Entries, row_kept: Entries, column_kept: Entries, column_weake
             j = hits[hit]
             size = abs(tile[i, j])
             if size > row_kept[i, -1]:
-                _insert(row_kept, i, size)
+                insert(row_kept, i, size)
             if size > column_weakest[j]:
-                _insert(column_kept, j, size)
+                insert(column_kept, j, size)
                 column_weakest[j] = column_kept[j, -1]
 
 # %% ../../nbs/exact/neighbours.ipynb #d9955c2e
@@ -144,18 +144,18 @@ def _tiled_neighbours(storage: Storage, variables: Indices, count: int) -> Steps
                 if a == b:  # the band's first task, so there is nothing to merge with
                     kept[band] = found
                 else:
-                    _merge(kept[band], found)
+                    merge(kept[band], found)
             yield entry_work * len(bands[a]) * len(bands[b])  # by task, so that the size of a round changes nothing
     return np.concatenate(kept)
 
 
 @kernel
-def _merge(kept: Entries, found: Entries) -> None:
+def merge(kept: Entries, found: Entries) -> None:
     for row in range(len(kept)):
         for place in range(found.shape[1]):
             if found[row, place] <= kept[row, -1]:
                 break
-            _insert(kept, row, found[row, place])
+            insert(kept, row, found[row, place])
 
 # %% ../../nbs/exact/neighbours.ipynb #4554dfa9
 def neighbours(cov: Covariance, variables: Indices, count: int) -> Steps[Floats]:

@@ -20,6 +20,7 @@ from ..exact.ascent import Ledger, ascend, guess
 from ..exact.neighbours import pass_work
 from ..exact.peeling import Pool, make_pool
 from ..exact.seeds import Seeds
+from ..exact.shortlist import prove_on_shortlist
 from ..heuristics.first_guess import first_guesses, guess_work, largest_loadings
 from ..heuristics.polishing import polish, step_work
 from ..linalg.cholesky import has_cholesky_factor
@@ -182,6 +183,8 @@ def _work(ledger: Ledger, sizes: Sequence[int], budget: Budget) -> Steps[None]:
     cov, max_k = ledger.cov, max(sizes)
     if max_k == cov.p:
         yield from uncharged(_settle_dense_pca(ledger))
+    budget.status = "looking for a shortlist"
+    yield from uncharged(prove_on_shortlist(ledger, sizes))
     if all(k == cov.p or ledger.settled(k) for k in sizes):
         return
     pool = yield from _compare_all_pairs(cov, max_k, budget)
