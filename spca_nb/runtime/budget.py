@@ -6,7 +6,7 @@ their work, and can be stopped at each yield."""
 
 # %% auto #0
 __all__ = ['SECONDS_BEFORE_BAR', 'SECONDS_BETWEEN_DRAWINGS', 'is_cancelled', 'Result', 'Steps', 'stop_if_cancelled', 'Budget',
-           'seconds_left', 'finish', 'uncharged', 'Interrupted']
+           'seconds_left', 'finish', 'metered', 'uncharged', 'Interrupted']
 
 # %% ../../nbs/runtime/budget.ipynb #9d255dba
 import math
@@ -186,6 +186,17 @@ def finish(steps: Steps[Result]) -> Result:
             next(steps)
         except StopIteration as end:
             return cast(Result, end.value)
+
+
+def metered(steps: Steps[Result]) -> Steps[tuple[Result, float]]:
+    """The same computation, which also returns the work that it took."""
+    total = 0.0
+    while True:
+        try:
+            total += (work := next(steps))
+        except StopIteration as end:
+            return cast(Result, end.value), total
+        yield work
 
 
 def uncharged(steps: Steps[Result]) -> Steps[Result]:
