@@ -60,6 +60,14 @@ class Corrected(Storage):
     def product_cost(self) -> float:
         return float(self.base.product_cost + self.left.shape[1])
 
+    @property
+    def variable_costs(self) -> Floats | None:
+        return self.base.variable_costs
+
+    def rough(self) -> tuple[Storage, Floats]:
+        base, errors = self.base.rough()
+        return Corrected(base, self.left, self.right, self.semidefinite), errors
+
     @cached_property
     def _shifts(self) -> tuple[float, float]:
         """How far the correction can lower an eigenvalue, and how far it can raise one."""

@@ -125,8 +125,8 @@ class Covariance:
         Parameters
         ----------
         X : n × p array, SciPy sparse matrix, or a pandas, polars, pyarrow, xarray, AnnData or Dask table. It is never
-            changed, never made dense, and never expanded to p × p when p > n. A centred copy is kept, for accurate
-            deflation.
+            changed, and never expanded to p × p when p > n. A sparse one stays sparse unless a quarter of it is filled.
+            A centred copy is kept, for accurate deflation.
         center : subtract each column's mean.
         scale : divide each column by its standard deviation, which gives correlations. Constant columns stay 0.
         names : the variables' names, in place of the table's own.
@@ -139,7 +139,7 @@ class Covariance:
         """
         options = Options.checked(center, scale, missing, weights, covariates)
         check_same_rows(X, weights=weights, covariates=covariates)
-        table = read_table(X, "X", gaps=missing is not None)
+        table = read_table(X, "X", gaps=missing is not None, write_out=True)
         return _from_reading(read_data(table, options, owned=table is not X), options, names, X)
 
     @classmethod
@@ -365,7 +365,7 @@ def as_covariance(cov: Any, **options: Any) -> Covariance:
         return cov
     for_samples = [name for name in asked if name not in ("scale", "names")]
     check_same_rows(cov, weights=options.get("weights"), covariates=options.get("covariates"))
-    table = read_table(cov, "cov", gaps="missing" in asked)
+    table = read_table(cov, "cov", gaps="missing" in asked, write_out=True)
     if is_dask(table.values):
         from spca_nb.covariance.cluster import compute_if_square
 

@@ -89,6 +89,15 @@ class Storage(ABC):
         """How long an entry of a large block takes, in multiplications of BLAS."""
         return self.entry_cost
 
+    @property
+    def variable_costs(self) -> Floats | None:
+        """`product_cost` among variables that are like each one, if that differs from variable to variable."""
+        return None
+
+    def rough(self) -> "tuple[Storage, Floats]":
+        """A storage whose blocks are faster, and numbers e such that its entry (i, j) is off by at most e_i e_j."""
+        return self, np.zeros(len(self.diagonal))
+
     def combine(self, support: Indices, weights: Floats) -> Floats:
         """A[:, support] @ weights."""
         return self.block(support, EVERYTHING).T @ weights

@@ -5,8 +5,8 @@ A float32 product is within γ √(A_ii A_jj) of the truth, for γ = (n + 2) u /
 
 # %% auto #0
 __all__ = ['Entries', 'MOST_NEIGHBOURS', 'TILE', 'BAND', 'LEAST_BAND', 'LONGEST_TASK', 'ROUND_WORK', 'LONGEST_ROUND',
-           'PRODUCTS_PER_WORK', 'LOOK_UP_WORK', 'PLACES_PER_WORK', 'SINGLE_ROUNDOFF', 'SINGLE_UNDERFLOW',
-           'sorted_neighbours', 'insert', 'pass_work', 'merge', 'neighbours']
+           'PRODUCTS_PER_WORK', 'LOOK_UP_WORK', 'PLACES_PER_WORK', 'COSTLY', 'SINGLE_UNDERFLOW', 'sorted_neighbours',
+           'insert', 'pass_work', 'merge', 'neighbours']
 
 # %% ../../nbs/exact/neighbours.ipynb #b3da55f9
 import itertools
@@ -17,8 +17,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..covariance.covariance import Covariance
-from ..covariance.storage import Selection, Storage, WideData
-from ..runtime.arrays import EPSILON, Floats, Indices
+from ..covariance.storage import EVERYTHING, Selection, Storage, WideData
+from ..runtime.arrays import EPSILON, SINGLE_ROUNDOFF, Floats, Indices
 from ..runtime.budget import Steps
 from ..runtime.kernel import kernel
 from ..runtime.parallel import Workers
@@ -30,11 +30,14 @@ TILE = 384  # a float32 tile of this order stays in a core's own cache
 BAND = 4 * TILE  # enough tiles for a task to outweigh the merging of its lists
 LEAST_BAND = 32  # however many the samples; below this BLAS is slow
 LONGEST_TASK = 6e9  # multiplications; a time limit is looked at only between tasks
-ROUND_WORK, LONGEST_ROUND = 4e8, 10  # work and tasks between two pauses, which is soon enough for a time limit
+ROUND_WORK, LONGEST_ROUND = (
+    4e8,
+    5,
+)  # work and tasks for each thread between two pauses, which is soon enough for a time limit
 PRODUCTS_PER_WORK = 50  # float32 multiplications of BLAS in a unit of work
 LOOK_UP_WORK = 5  # for an entry of a stored matrix, which misses the cache and so is slower than a short product
 PLACES_PER_WORK = 30  # each entry costs a unit of work for this many places in a list
-SINGLE_ROUNDOFF = 2.0**-24
+COSTLY = 200  # multiplications in an entry of sparse data, from which a task takes its block in one piece
 SINGLE_UNDERFLOW = 1e-30  # covers the products that are too small for float32
 
 # %% ../../nbs/exact/neighbours.ipynb #c16f13dc
@@ -88,23 +91,39 @@ def _tiles(variables: Indices) -> list[tuple[slice, Selection]]:
     return [(one, slice(first + one.start, first + one.stop) if consecutive else variables[one]) for one in places]
 
 
+def _in_one_piece(storage: Storage) -> bool:
+    return storage.product_cost >= COSTLY and storage.variable_costs is not None
+
+
 def _scan_bands(storage: Storage, task: tuple[Indices, Indices, Entries, Entries, int]) -> tuple[Entries, Entries]:
     """The lists of two bands of variables, from the entries between them."""
     rows, columns, row_weakest, column_weakest, count = task
     row_kept = column_kept = np.repeat(row_weakest[:, None], count, axis=1)
+    if rows[0] != columns[0]:
+        column_kept = np.repeat(column_weakest[:, None], count, axis=1)
+    row_lengths, column_lengths = (np.sqrt(np.abs(storage.diagonal[side])) for side in (rows, columns))
+
+    def too_weak(top: slice, left: slice) -> bool:
+        most, upper = float(row_lengths[top].max()) * float(column_lengths[left].max()), row_kept[top, -1]
+        return bool(most < upper[0] and most < min(upper.min(), column_kept[left, -1].min()) and storage.floor >= 0)
+
+    if too_weak(EVERYTHING, EVERYTHING):
+        return row_kept, column_kept
+    whole = storage.block(rows, columns) if _in_one_piece(storage) else None
+
+    def entries(top: tuple[slice, Selection], left: tuple[slice, Selection]) -> Floats:
+        return storage.block(top[1], left[1]) if whole is None else whole[top[0], left[0]]
+
     if rows[0] == columns[0]:
-        for place, members in _tiles(rows):  # the lists are empty, and sorting fills them faster than inserting
-            row_kept[place, : place.stop - place.start] = sorted_neighbours(storage.block(members, members), count)
+        for tile in _tiles(rows):  # the lists are empty, and sorting fills them faster than inserting
+            row_kept[tile[0], : tile[0].stop - tile[0].start] = sorted_neighbours(entries(tile, tile), count)
         pairs = list(itertools.combinations(_tiles(rows), 2))
     else:
-        column_kept = np.repeat(column_weakest[:, None], count, axis=1)
         pairs = list(itertools.product(_tiles(rows), _tiles(columns)))
-    for (top, top_members), (left, left_members) in pairs:
-        upper, lower = row_kept[top], column_kept[left]
-        most = math.sqrt(abs(float(storage.diagonal[rows[top.start]]) * float(storage.diagonal[columns[left.start]])))
-        if most < upper[0, -1] and most < min(upper[:, -1].min(), lower[:, -1].min()) and storage.floor >= 0:
-            continue
-        _absorb(np.ascontiguousarray(storage.block(top_members, left_members)), upper, lower, lower[:, -1].copy())
+    for top, left in pairs:
+        if not too_weak(top[0], left[0]):
+            upper, lower = row_kept[top[0]], column_kept[left[0]]
+            _absorb(np.ascontiguousarray(entries(top, left)), upper, lower, lower[:, -1].copy())
     return row_kept, column_kept
 
 # %% ../../nbs/exact/neighbours.ipynb #3ea63a06
@@ -115,29 +134,36 @@ def _rounds(bands: int, tasks_per_round: int) -> list[list[tuple[int, int]]]:
     return [pairs[start:stop] for start, stop in itertools.pairwise(starts)]
 
 
-def _band_size(storage: Storage) -> int:
-    return max(min(BAND, int(math.sqrt(LONGEST_TASK / storage.product_cost))), LEAST_BAND)
+def _band_size(cost: float) -> int:
+    return max(min(BAND, int(math.sqrt(LONGEST_TASK / cost))), LEAST_BAND)
+
+
+def _bands(storage: Storage, variables: Indices) -> list[Indices]:
+    """The variables, of which the costliest come first, in bands whose tasks take about as long as each other."""
+    costs, starts = storage.variable_costs, [0]
+    while starts[-1] < len(variables):
+        starts.append(starts[-1] + _band_size(storage.product_cost if costs is None else costs[variables[starts[-1]]]))
+    return np.split(variables, starts[1:-1])
 
 
 def _entry_work(storage: Storage, count: int) -> float:
-    product = LOOK_UP_WORK if storage.entry_cost == 1 else 1 + storage.entry_cost / PRODUCTS_PER_WORK
+    product = LOOK_UP_WORK if storage.entry_cost == 1 else 1 + storage.product_cost / PRODUCTS_PER_WORK
     return count / PLACES_PER_WORK + product
 
 
 def pass_work(storage: Storage, k: int) -> float:
     """The work that the pass over all variables reports, for lists that serve supports of k."""
     p = len(storage.diagonal)
-    return _entry_work(storage, min(k - 1, MOST_NEIGHBOURS)) * p * (p + min(_band_size(storage), p)) / 2
+    return _entry_work(storage, min(k - 1, MOST_NEIGHBOURS)) * p * (p + min(_band_size(storage.product_cost), p)) / 2
 
 
 def _tiled_neighbours(storage: Storage, variables: Indices, count: int) -> Steps[Entries]:
-    size, entry_work = _band_size(storage), _entry_work(storage, count)
-    bands = [variables[start : start + size] for start in range(0, len(variables), size)]
+    bands, entry_work = _bands(storage, variables), _entry_work(storage, count)
     kept: list[Entries] = [np.zeros((len(band), count), storage.diagonal.dtype) for band in bands]
     # One task, or entries that only have to be looked up, are not worth sending to a cluster.
     workers = Workers(storage, local=len(bands) == 1 or storage.entry_cost == 1)
-    task_work = size**2 * max(entry_work, storage.product_cost / PRODUCTS_PER_WORK)
-    for pairs in _rounds(len(bands), max(2, 2 * workers.slots, min(LONGEST_ROUND, int(ROUND_WORK / task_work)))):
+    task_work = _band_size(storage.product_cost) ** 2 * entry_work
+    for pairs in _rounds(len(bands), workers.width * max(2, min(LONGEST_ROUND, int(ROUND_WORK / task_work)))):
         tasks = [(bands[a], bands[b], kept[a][:, -1], kept[b][:, -1], count) for a, b in pairs]
         for (a, b), lists in zip(pairs, workers.map(_scan_bands, tasks), strict=True):
             for band, found in dict(zip((a, b), lists, strict=True)).items():
@@ -162,13 +188,19 @@ def neighbours(cov: Covariance, variables: Indices, count: int) -> Steps[Floats]
     """Upper bounds on the `count` largest |A_ij| of each of `variables` with the others, largest first."""
     if len(variables) <= TILE:
         return sorted_neighbours(cov.block(variables), count)
-    order = np.argsort(-cov.storage.diagonal[variables], kind="stable")
-    storage, variables, allowance = cov.storage, variables[order], np.zeros(len(variables))
-    if storage.factor is not None:
+    storage, costs = cov.storage, cov.storage.variable_costs
+    order = np.argsort(
+        -(costs if costs is not None and _in_one_piece(storage) else storage.diagonal)[variables], kind="stable"
+    )
+    variables = variables[order]
+    if storage.factor is None:
+        storage, errors = storage.rough()
+        allowance = errors[variables] * errors[variables].max() + SINGLE_UNDERFLOW * errors.any()
+    else:
         lengths, error = np.sqrt(storage.diagonal[variables]), (cov.width + 2) * SINGLE_ROUNDOFF
         # Twice the bound covers the tiles that were skipped.
         allowance = 2 * error / max(1 - error, EPSILON) * lengths * lengths.max() + SINGLE_UNDERFLOW
         single: Any = storage.factor[variables].astype(np.float32)
         storage, variables = WideData(single), np.arange(len(variables))
     kept = yield from _tiled_neighbours(storage, variables, count)
-    return cov.unit * (kept + allowance[:, None])[np.argsort(order)]
+    return np.asarray(cov.unit * (kept + allowance[:, None])[np.argsort(order)])

@@ -277,6 +277,7 @@ class Workers(Generic[Shared]):
     Attributes
     ----------
     slots : how many tasks the backend can run at once, or 0 on threads.
+    width : the same, or the number of threads.
     """
 
     def __init__(self, shared: Shared, local: bool = False) -> None:
@@ -292,6 +293,7 @@ class Workers(Generic[Shared]):
                 (future,) = backend.client.scatter([shared], broadcast=True, hash=False)
                 self._backend.data_futures[id(shared)] = future
                 weakref.finalize(self, self._backend.data_futures.clear)
+        self.width = self.slots or _while_held(lambda cores: cores)
 
     def map(self, function: Callable[[Shared, Task], Result], tasks: Sequence[Task]) -> list[Result]:
         """`function(shared, task)` for each task, in order."""
