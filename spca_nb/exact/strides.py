@@ -5,9 +5,9 @@
 # %% auto #0
 __all__ = ['GIVE', 'LEAST_GIVE', 'AMPLE', 'FIRST_STRIDE', 'STRIDE_SHARE', 'LONGEST_STRIDE', 'GROWTH', 'SMALL', 'FLATTENINGS',
            'LARGE', 'SHRINKAGE', 'SPENDING', 'SEARCH_ALONE', 'ASCENT_SHARE', 'NEARNESS', 'LEAST_SHARE', 'ROOM',
-           'FIRST_MARGIN', 'LAST_MARGIN', 'RUNG_GROWTH', 'RATIOS', 'Descent', 'descend']
+           'FIRST_MARGIN', 'NEAR_MARGIN', 'LAST_MARGIN', 'RUNG_GROWTH', 'RATIOS', 'Descent', 'descend']
 
-# %% ../../nbs/exact/strides.ipynb #5560c7ea
+# %% ../../nbs/exact/strides.ipynb #444f1d97
 import math
 from collections.abc import Sequence
 from contextlib import suppress
@@ -20,8 +20,8 @@ from .directions import search_directions
 from .lines import Line, core_of, survivors
 from .seeds import Seeds
 from ..heuristics.polishing import polish, power_step, step_work
-from ..problem.incumbent import MARGIN, Incumbent, evaluate
-from ..runtime.arrays import EPSILON, Floats, Indices
+from ..problem.incumbent import MARGIN, evaluate
+from ..runtime.arrays import EPSILON, Floats, Indices, largest
 from ..runtime.budget import Steps, metered
 
 GIVE = 0.1  # of the range of the scores, by which a line is flatter than the values
@@ -36,14 +36,13 @@ SPENDING = (0.3, 0.6, 1.0)  # shares of the room below, which such a line may us
 SEARCH_ALONE = 1e8  # work on a stride, after which the ascent races it
 ASCENT_SHARE, NEARNESS, LEAST_SHARE = 2.0, 4, 0.03  # its share is the first times (size reached / k) to the second
 ROOM = 1e-8  # relative; a known bound must be this far below a line, which leaves room for a core's error
-FIRST_MARGIN, LAST_MARGIN = (
-    0.08,
-    1e-3,
-)  # other bounds give the first, and a proof costs little more than the last
-RUNG_GROWTH = 2.5  # in work, from one margin to the next
+FIRST_MARGIN = 0.08  # the other bounds give as much
+NEAR_MARGIN = 0.01  # below this, the costs so far say what the proof will cost
+LAST_MARGIN = 1e-3  # a proof costs little more
+RUNG_GROWTH = 2.0  # in work, from one margin to the next
 RATIOS = (1.1, 3.0, 10.0)  # between margins: least, first and most
 
-# %% ../../nbs/exact/strides.ipynb #f3df8971
+# %% ../../nbs/exact/strides.ipynb #4304495e
 class _Stuck(Exception):
     """A core is too large to search, or a rival is within rounding of the line."""
 
@@ -54,21 +53,23 @@ class Descent:
     def __init__(self, ledger: Ledger, seeds: Seeds, level: bool = False) -> None:
         self.ledger, self.seeds, self.cov, self.level = ledger, seeds, ledger.cov, level
         self.within_reach = np.full(len(ledger.bounds), -np.inf)
-        self._surveyed: dict[int, Incumbent] = {}
+        self._seeded: set[int] = set()
 
     def _survey(self, k: int) -> Steps[Floats]:
-        """What is within reach at each size, with the direction of the incumbent of size k taken in."""
-        best, cov = self.ledger.best[k], self.cov
-        if self._surveyed.get(k) is not best:
-            self._surveyed[k], shift = best, max(-cov.floor, 0.0)
-            pull = cov.combine(best.support, best.weights)
-            pull[best.support] += shift * best.weights
-            sums = np.sort(pull**2)[: -len(self.within_reach) : -1].cumsum() / max(best.value + shift, EPSILON)
-            np.maximum(self.within_reach[1:], sums - shift, out=self.within_reach[1:])
-            yield step_work(cov, 1)
-        for size, other in self.ledger.best.items():
-            self.within_reach[size] = max(self.within_reach[size], other.threshold())
-        return self.within_reach
+        """What is within reach at each size up to k, along any incumbent. Size k gets the best of them."""
+        cov, ledger, known = self.cov, self.ledger, self.within_reach
+        for size, best in sorted(ledger.best.items(), reverse=True):
+            if size <= k and best.value > known[size]:
+                shift, pull = max(-cov.floor, 0.0), cov.combine(best.support, best.weights)
+                pull[best.support] += shift * best.weights
+                order = largest(np.abs(pull), k)
+                sums = np.cumsum(pull[order] ** 2) / max(best.value + shift, EPSILON) - shift
+                known[1 : k + 1] = np.maximum(known[1 : k + 1], sums)
+                yield step_work(cov, 1)
+                if sums[-1] > ledger.best[k].threshold():
+                    ledger.offer((yield from polish(cov, evaluate(cov, order), swaps=False)))
+            known[size] = max(known[size], best.threshold())
+        return known
 
     def _first_line(self, k: int, top: float) -> Steps[tuple[Line, float, float]]:
         """A line that ends at (k, top), a step by which to flatten it, and the steepest slope that could hold."""
@@ -77,10 +78,11 @@ class Descent:
         margin, last_gain = (top - best.value) / size, max(best.value - known[k - 1], EPSILON)
         width = FIRST_STRIDE if margin < LAST_MARGIN else min(STRIDE_SHARE * size / last_gain, LONGEST_STRIDE * k)
         below = max(k - max(round(width), 1), 1)
-        if below not in self._surveyed and not ledger.settled(below):
+        if below not in self._seeded and not ledger.settled(below):
+            self._seeded.add(below)
             for start in (power_step(cov, best, below), evaluate(cov, self.seeds.best(below))):
                 ledger.offer((yield from polish(cov, start, swaps=False)))
-        known = yield from self._survey(below)
+        known, best = (yield from self._survey(k)), ledger.best[k]
         slope = max(best.value - known[below], 0.0) / (k - below)
         give = max(GIVE * min(slope, 2 * (size / k - slope)), LEAST_GIVE * slope)
         clear = float(((top - known[1:k]) / np.arange(k - 1, 0, -1)).min())
@@ -126,7 +128,6 @@ class Descent:
         proved, support, _ = yield from search_directions(core)
         if len(support):
             ledger.offer(rival := (yield from polish(cov, evaluate(cov, support), swaps=not proved)))
-            yield from self._survey(len(support))
             if len(support) < k:
                 ledger.offer((yield from polish(cov, power_step(cov, rival, k), swaps=False)))
         return error + 2 * core.error if proved else None
@@ -158,6 +159,8 @@ class Descent:
             if k == 1 or ledger.best[k].threshold() > top:
                 return False
             line, variables = yield from self._draw(k, top)
+            if ledger.best[k].threshold() > top:
+                return False
             before, below = dict(ledger.best), line.fewest - 1
             error = yield from self._racing(self._clear(line, variables), k, top)
             if ledger.bounds[k] <= top:
@@ -169,7 +172,15 @@ class Descent:
                 raise _Stuck
         return True
 
-# %% ../../nbs/exact/strides.ipynb #3eccd93b
+# %% ../../nbs/exact/strides.ipynb #f59b587b
+def _next_ratio(ratio: float, margin: float, growth: float) -> float:
+    """By how much to divide a margin that was `ratio` times below the last, and cost `growth` times as much."""
+    steps = math.log(RUNG_GROWTH) / math.log(max(growth, RATIOS[0]))
+    if margin < NEAR_MARGIN and steps * (ratio - 1) > 1:  # at this rate, the proof itself is one step away
+        return math.inf
+    return float(min(max(ratio**steps, RATIOS[0]), RATIOS[2]))
+
+
 def descend(ledger: Ledger, seeds: Seeds, sizes: Sequence[int], level: bool = False) -> Steps[None]:
     """Prove ever smaller gaps, at the largest size that is open. `level` is as in `Descent`."""
     descent, margin = Descent(ledger, seeds, level), FIRST_MARGIN
@@ -184,8 +195,7 @@ def descend(ledger: Ledger, seeds: Seeds, sizes: Sequence[int], level: bool = Fa
                 best = ledger.best[k]
                 proved, work = yield from metered(descent.prove_below(k, best.threshold(margin)))
                 if proved and cost:
-                    ratio **= math.log(RUNG_GROWTH) / math.log(max(work / cost, RATIOS[0]))
-                    ratio = min(max(ratio, RATIOS[0]), RATIOS[2])
+                    ratio = _next_ratio(ratio, margin, work / cost)
                 if proved:
                     margin, cost = margin / ratio, work
                 elif ledger.best[k] is best:
