@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 from sklearn import decomposition
 
 import spca_nb as sp
+from benchmarks.bench_density import counts
 from benchmarks.harness import Data, Row, duration, peak_memory, timed
 from spca_nb.components.decomposition import DEFLATIONS
 
@@ -43,6 +45,13 @@ def planted(n: int, p: int, k: int, factors: int, seed: int) -> np.ndarray:
     return X
 
 
+def five_against_one(case: str, X: Any) -> Row:
+    one, _ = timed(partial(sp.decompose, X, 10, 1, scale=True), repeats=2)
+    five, parts = timed(partial(sp.decompose, X, 10, 5, scale=True), repeats=2, warm=False)
+    measured = f"{duration(five)} ({five / one:.1f} × one), {proved(parts)}"
+    return Row(f"{case}: five components, k = 10, scaled", measured, "≤ 3 × one", five <= 3 * one)
+
+
 def decompose_wide_data() -> str:
     return proved(sp.decompose(planted(100, 30_000, 10, factors=4, seed=0), 10, 3))
 
@@ -61,6 +70,10 @@ def run(data: Data) -> Iterator[Row]:
             yield Row(
                 f"{name}, five {deflation}, k = 10", f"{share:.1f} % explained, {proved(parts)}, {duration(seconds)}"
             )
+    for name in data.pick("leukemia", "prostate"):
+        yield five_against_one(name, data.load(name))
+    yield five_against_one("planted, 150 × 20,000", planted(150, 20_000, 10, factors=5, seed=0))
+    yield five_against_one("counts, 10,000 × 10,000, 5 % filled", counts(10_000, 10_000, 0.05, modules=5))
     megabytes, outcome = peak_memory(decompose_wide_data)
     yield Row("100 × 30,000, three components (the matrix would take 7,200 MB)", f"{megabytes:.0f} MB, {outcome}")
     chosen = [sp.choose_k(planted(100, 500, 10, factors=1, seed=seed)).k for seed in range(10)]

@@ -17,18 +17,19 @@ CELLS = GENES = 20_000
 PEER_SHARE = 10  # SciPy's whole product would take 5 GB, so it is timed on one row in this many
 
 
-def counts(cells: int, genes: int, density: float) -> Any:
-    """CSR counts with log-normal gene means. Ten genes rise together in a twentieth of the cells."""
+def counts(cells: int, genes: int, density: float, modules: int = 1) -> Any:
+    """CSR counts with log-normal gene means. The ten genes of a module rise together in a few of the cells."""
     rng = np.random.default_rng(0)
     means = rng.lognormal(0, 1.5, genes)
     for _ in range(30):
         means *= density / np.mean(1 - np.exp(-means))
-    module, share = np.argsort(means)[genes // 2 :][:K], min(0.05, 10 * density)
+    groups, share = np.argsort(means)[genes // 2 :][: K * modules].reshape(-1, K), min(0.05, 10 * density)
     pieces = []
     for start in range(0, cells, 500):
         piece = rng.poisson(means, (min(500, cells - start), genes)).astype(np.float32)
-        rising = np.flatnonzero(rng.random(len(piece)) < share)
-        piece[np.ix_(rising, module)] += rng.poisson(5 + 3 * np.sqrt(means.max()), (len(rising), K))
+        for group in groups:
+            rising = np.flatnonzero(rng.random(len(piece)) < share)
+            piece[np.ix_(rising, group)] += rng.poisson(5 + 3 * np.sqrt(means.max()), (len(rising), K))
         pieces.append(scipy.sparse.csr_array(piece))
     return scipy.sparse.vstack(pieces, format="csr")
 

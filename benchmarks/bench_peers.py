@@ -8,6 +8,8 @@ import numpy as np
 import spca_nb as sp
 from benchmarks.harness import Data, Row, duration, peak_memory, timed
 
+TIMES_SCIKIT_LEARN = {"colon": 10, "leukemia": 20, "prostate": 20}
+SHARE_OF_PRODUCT = {"leukemia": 0.2, "prostate": 0.1}
 ABESS_LIMIT = 2500  # abess takes all eigenvalues of the p × p matrix, which is minutes on the larger sets
 
 
@@ -72,11 +74,13 @@ def run(data: Data) -> Iterator[Row]:
             measured = f"{duration(seconds)}, {megabytes:.0f} MB, gap {best.gap:.0e}"
             yield Row(f"{case}: **spca_nb**", measured, "proved, under 600 MB", best.optimal and megabytes < 600)
             measured, ratio = compare(X, scikit_learn, alpha_for(standardised(X), k), seconds)
-            yield Row(f"{case}: scikit-learn", measured, *(() if name == "tissue" else ("≥ 10 × ours", ratio >= 10)))
+            times = TIMES_SCIKIT_LEARN.get(name)
+            yield Row(f"{case}: scikit-learn", measured, *((f"≥ {times} × ours", ratio >= times) if times else ()))
             if k == 10 and X.shape[1] <= ABESS_LIMIT:
                 yield Row(f"{case}: abess", compare(X, abess, k, seconds)[0])
             if k == 10:
                 megabytes, (product, _) = peak_memory(alone, gram, standardised(X), None)
-                measured = f"{duration(product)} ({product / seconds:.2f} × ours), {megabytes:.0f} MB"
-                target = ("≥ 1 × ours", product >= seconds) if X.shape[1] > 5000 else ()
+                measured = f"{duration(product)} (ours is {seconds / product:.2f} × this), {megabytes:.0f} MB"
+                share = SHARE_OF_PRODUCT.get(name)
+                target = (f"ours ≤ {share} ×", seconds <= share * product) if share else ()
                 yield Row(f"{name}: NumPy's `X.T @ X`", measured, *target)

@@ -35,4 +35,6 @@ def shortlisted(request, monkeypatch):
     if getattr(request, "param", False):
         monkeypatch.setattr(shortlist, "LEAST_PASS", 0)
         monkeypatch.setattr(shortlist, "LEADERS", 1)
+        monkeypatch.setattr(shortlist, "SCANNED", 1)
         monkeypatch.setattr(shortlist, "WORTHWHILE", math.inf)
+        monkeypatch.setattr(shortlist, "WORTH_RELISTING", math.inf)

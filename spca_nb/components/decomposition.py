@@ -9,6 +9,7 @@ __all__ = ['DEFLATIONS', 'LOADING_ERROR', 'NAMES_SHOWN', 'BAND_ENTRIES', 'LOOK_A
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from .deflation import hotelling, project, schur
 from .explained import both_variances
 from .orthogonal import solve_orthogonal, without_specks
 from ..covariance.covariance import Covariance, as_covariance, take_data_options
+from ..exact.inheritance import Inheritance
 from ..problem.component import LOST_DIGITS, PROOF_TOLERANCE, Component, gather_notes
 from ..problem.proposals import Method
 from ..runtime.arrays import Floats
@@ -109,6 +111,7 @@ class _Deflator:
         self.cov, self.deflation = cov, deflation
         self.components: list[Component] = []
         self.left, self.unused = cov, np.arange(cov.p)  # `left` is a matrix on the variables in `unused`
+        self.inheritance = Inheritance()
 
     @property
     def loadings(self) -> Floats:
@@ -117,7 +120,8 @@ class _Deflator:
     def find(self, k: int, method: Choice, time_limit: float | None) -> Component | None:
         if self.deflation == "orthogonal" and self.components:
             return solve_orthogonal(self.cov, self.left, self.loadings, k, method, time_limit)
-        return self.place(solve(self.left, k, method, time_limit))
+        search = partial(solve, self.left, k, method, time_limit)
+        return self.place(self.inheritance.run(search, self.left, self.unused, len(self.components)))
 
     def place(self, part: Component) -> Component:
         """A component of `left`, among all p variables."""

@@ -17,6 +17,7 @@ from dask.delayed import delayed
 from .chunks import Piece, as_columns, check_chunk, join
 from .columns import Columns
 from .gaps import Blocks, Result
+from .spread import SpreadColumns, stays_on_cluster
 from ..runtime.checks import defines
 
 FAN_IN = 8  # pieces that one task joins
@@ -40,6 +41,8 @@ def _row_blocks(X: Any) -> list[Any]:
 
 def read_dask(X: Any, center: bool) -> Columns:
     """The centred columns of a Dask array or DataFrame, in one pass on the current Dask scheduler."""
+    if stays_on_cluster(X):
+        return SpreadColumns(X, center)
     level = [delayed(_leaf)(block, number, center) for number, block in enumerate(_row_blocks(X))]
     while len(level) > 1:
         level = [delayed(_branch)(center, *level[start : start + FAN_IN]) for start in range(0, len(level), FAN_IN)]

@@ -44,10 +44,10 @@ class Columns(ABC):
         """Each column's sum of squares as it is held, and the relative error of that sum."""
 
     @abstractmethod
-    def gram(self, factors: Floats, rounding: Rounding) -> tuple[Storage, Floats, Source]:
+    def gram(self, factors: Floats, rounding: Rounding) -> tuple[Storage, Floats, Source | None]:
         """Multiply each column by its factor, after which it has this `rounding`. This uses the columns up.
 
-        Returns their inner products, the blur that forming those adds, and the way back to the columns.
+        Returns their inner products, the blur that forming those adds, and the way back to the columns if there is one.
         """
 
     @abstractmethod

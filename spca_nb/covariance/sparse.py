@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['SMALL_MATRIX', 'FORMED', 'SPARE_DEPTH', 'BLOCK_COST', 'WORTH_SINGLE', 'STORED_COST', 'POWER_STEPS', 'LEAST_WEIGHT',
-           'MEAN_SLACK', 'with_rows', 'stored_sums', 'centred_squares', 'SparseData', 'cheapest']
+           'MEAN_SLACK', 'with_rows', 'stored_sums', 'centred_squares', 'single_errors', 'SparseData', 'cheapest']
 
 # %% ../../nbs/covariance/sparse.ipynb #86e2dd25
 import copy
@@ -67,6 +67,11 @@ def _sample_ceiling(vectors: Any, offsets: Floats) -> float:
     return float(np.linalg.eigvalsh(products)[-1])
 
 # %% ../../nbs/covariance/sparse.ipynb #d50101db
+def single_errors(n: int, sizes: Floats) -> Floats:
+    """Numbers e such that the float32 product of two sparse rows, no longer than `sizes`, is within e_i e_j."""
+    return np.asarray(np.sqrt(2 * (min(SLAB, n) + 8) * SINGLE_ROUNDOFF) * sizes)
+
+
 class SparseData(Storage):
     """A = vectors @ vectors.T − n · offsets offsetsᵀ, with a CSR row and its mean (or 0) for each variable."""
 
@@ -88,7 +93,7 @@ class SparseData(Storage):
             return super().rough()
         single = copy.copy(self)
         single.precision = np.float32
-        return single, np.sqrt(2 * (min(SLAB, self.vectors.shape[1]) + 8) * SINGLE_ROUNDOFF) * self.sizes()
+        return single, single_errors(self.vectors.shape[1], self.sizes())
 
     def dot(self, vectors: Floats) -> Floats:
         return self._covariances(self.vectors.T @ vectors, self._pulls @ vectors)

@@ -175,7 +175,8 @@ def entry_costs(stored: Floats, n: int) -> Floats:
 
 
 def sparse_products(vectors: Any, rows: Indices, columns: Indices, pulls: Floats, precision: Precision) -> Floats:
-    """vectors[rows] @ vectors[columns].T, less the outer product of their `pulls`. The indices must be sorted."""
+    """vectors[rows] @ vectors[columns].T, less the outer product of their `pulls`."""
+    vectors.sort_indices()  # as the cursors need; SciPy remembers that they are
     sides = [(len(side), float((vectors.indptr[side + 1] - vectors.indptr[side]).sum())) for side in (rows, columns)]
     arithmetic, same = np.dtype(precision).itemsize / 4, np.array_equal(rows, columns)
     forward, backward = (_costs(vectors.shape[1], *a, *b, arithmetic) for a, b in (sides, sides[::-1]))
@@ -189,6 +190,6 @@ def sparse_products(vectors: Any, rows: Indices, columns: Indices, pulls: Floats
         rows, columns, forward = columns, rows, backward
     block, product = np.outer(-pulls[rows], pulls[columns]), min(forward, key=forward.__getitem__)
     product(block, vectors, rows, columns, precision)
-    if same and product is by_panels:  # which groups the terms of (i, j) and (j, i) differently
+    if same and product is not by_lists:  # the others may group the terms of (i, j) and (j, i) differently
         block = (block + block.T) / 2
     return block.T if turned else block

@@ -6,7 +6,7 @@
 __all__ = ['Selection', 'EVERYTHING', 'EIGEN_LIMIT', 'SMALL_ORDER', 'LEAST_SLAB', 'SLAB_PER_ROW', 'SUM_SLACK', 'Storage',
            'product_depth', 'row_products', 'cross_products', 'rounded_up', 'DenseMatrix', 'WideData', 'inner_products']
 
-# %% ../../nbs/covariance/storage.ipynb #49cf98e6
+# %% ../../nbs/covariance/storage.ipynb #6a52b227
 from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any
@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..linalg.lanczos import fixed_start, lanczos
+from ..linalg.symmetric import top_of
 from ..runtime.arrays import EPSILON, Floats, Indices
 from ..runtime.long_steps import MULTIPLICATION, affordable, eigen_work
 
@@ -26,7 +27,7 @@ LEAST_SLAB = 256  # terms of an inner product that BLAS is handed at once
 SLAB_PER_ROW = 8  # terms in a slab for each row, so that adding up the slabs' products takes little of the time
 SUM_SLACK = 1e-10  # relative; covers the rounding of a long sum in a ceiling, and is far below a proof's tolerance
 
-# %% ../../nbs/covariance/storage.ipynb #24990378
+# %% ../../nbs/covariance/storage.ipynb #f8f8e779
 class Storage(ABC):
     """A symmetric p × p matrix A whose largest entries are of order 1."""
 
@@ -94,6 +95,11 @@ class Storage(ABC):
         """`product_cost` among variables that are like each one, if that differs from variable to variable."""
         return None
 
+    @property
+    def elsewhere(self) -> Any:
+        """If the data lie on a cluster, what cuts variables into `bands` and runs tasks on pairs of those by `map`."""
+        return None
+
     def rough(self) -> "tuple[Storage, Floats]":
         """A storage whose blocks are faster, and numbers e such that its entry (i, j) is off by at most e_i e_j."""
         return self, np.zeros(len(self.diagonal))
@@ -105,8 +111,7 @@ class Storage(ABC):
     def top_eigenpair(self) -> tuple[float, Floats]:
         """The largest eigenvalue and a unit eigenvector. For a large matrix the value is no upper bound."""
         if len(self.diagonal) <= SMALL_ORDER:
-            values, vectors = np.linalg.eigh(self.block(EVERYTHING, EVERYTHING))
-            return float(values[-1]), vectors[:, -1]
+            return top_of(self.block(EVERYTHING, EVERYTHING))
         return lanczos(self.dot, fixed_start(len(self.diagonal)))
 
 # %% ../../nbs/covariance/storage.ipynb #b8dadf34

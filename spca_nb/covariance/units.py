@@ -83,7 +83,7 @@ def _from_columns(columns: Columns, scale: bool, labels: list[str] | None) -> Fi
         "mean": columns.mean,
         "scale": deviation,
         "rounding": rounding.plus(blur=blur),
-        "record": Record(source),
+        "record": None if source is None else Record(source),
         "fill": columns.fill,
         "regression": columns.regression,
         "findings": findings,

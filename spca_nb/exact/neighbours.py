@@ -158,10 +158,11 @@ def pass_work(storage: Storage, k: int) -> float:
 
 
 def _tiled_neighbours(storage: Storage, variables: Indices, count: int) -> Steps[Entries]:
-    bands, entry_work = _bands(storage, variables), _entry_work(storage, count)
+    cluster, entry_work = storage.elsewhere, _entry_work(storage, count)
+    bands = cluster.bands(variables) if cluster else _bands(storage, variables)
     kept: list[Entries] = [np.zeros((len(band), count), storage.diagonal.dtype) for band in bands]
     # One task, or entries that only have to be looked up, are not worth sending to a cluster.
-    workers = Workers(storage, local=len(bands) == 1 or storage.entry_cost == 1)
+    workers = cluster or Workers(storage, local=len(bands) == 1 or storage.entry_cost == 1)
     task_work = _band_size(storage.product_cost) ** 2 * entry_work
     for pairs in _rounds(len(bands), workers.width * max(2, min(LONGEST_ROUND, int(ROUND_WORK / task_work)))):
         tasks = [(bands[a], bands[b], kept[a][:, -1], kept[b][:, -1], count) for a, b in pairs]
@@ -192,6 +193,8 @@ def neighbours(cov: Covariance, variables: Indices, count: int) -> Steps[Floats]
     order = np.argsort(
         -(costs if costs is not None and _in_one_piece(storage) else storage.diagonal)[variables], kind="stable"
     )
+    if storage.elsewhere:
+        order = np.argsort(variables)
     variables = variables[order]
     if storage.factor is None:
         storage, errors = storage.rough()

@@ -212,7 +212,8 @@ class Plan(NamedTuple):
 
 def plan_scan(sketch: Sketch, variables: Indices, level: float) -> Plan:
     """The cheapest way to find the entries above `level` among two or more variables."""
-    sample = variables[_sample(len(variables))]
+    stride = _sample(len(variables)).step
+    sample = variables[stride // 2 :: stride]  # not the axes' own sample, whose rests are shorter than the others'
     heads, plans = sketch.heads[sample].astype(np.float32), []
     for length in HEADS:
         rests = sketch.rests(length, sample).astype(np.float32)
