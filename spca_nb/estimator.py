@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['DEFAULT_K', 'SparsePCA']
 
-# %% ../nbs/estimator.ipynb #f71234ab
+# %% ../nbs/estimator.ipynb #3e27581a
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
@@ -22,7 +22,9 @@ from .covariance.covariance import Covariance, as_correlations
 from .covariance.preparation import Preparation
 from .covariance.table import Checked, read_table
 from .covariance.weights import check_weights
+from .problem.constraints import CONSTRAINTS, take_constraints
 from .problem.proposals import Method
+from .problem.rules import make_rules
 from .runtime.arrays import Flags, Floats, Indices
 from spca_nb.runtime.checks import (
     check_choice,
@@ -99,7 +101,7 @@ def _check_mean(mean: Any, cov: Covariance) -> Floats:
         raise ValueError("mean lists the variables in another order than cov. Give both in the same order.")
     return check_table(np.broadcast_to(mean, (1, cov.p)), "mean")[0].flatten()
 
-# %% ../nbs/estimator.ipynb #8a2d5145
+# %% ../nbs/estimator.ipynb #be250000
 class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
     """Principal components of exactly k variables each, with a proof or a bound for each.
 
@@ -107,12 +109,14 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     ----------
     n_components : how many components. By default one for each entry of `k`. A share between 0 and 1 asks for as
         many as explain that much of the variance.
-    k : the number of variables in every component, or a list with one number for each. By default 10, or p if less.
+    k : the number of variables in every component, or a list with one number for each. By default 10, or all that are
+        allowed if those are fewer.
     scale : divide each column by its standard deviation, so that its unit does not matter.
     missing : "drop", "mean" or "pairwise", as in `Covariance.from_data`. `transform` fills a gap with the mean of the
         fit; under "drop", a gap in a variable that some component uses makes that sample's scores NaN.
     method, deflation, time_limit : as in `decompose`.
     method_options : a dict of the method's own options.
+    nonnegative, include, exclude, groups, one_per : the constraints of `solve`, for every component.
 
     Attributes
     ----------
@@ -129,6 +133,11 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     # For pickles that lack them.
     method_options: dict[str, Any] | None = None
     missing: str | None = None
+    nonnegative: bool = False
+    include: Any = None
+    exclude: Any = None
+    groups: Any = None
+    one_per: Any = None
     _preparation: Preparation | None = None
     _batches: Batches | None = None
 
@@ -143,6 +152,11 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         deflation: str = "schur",
         time_limit: float | None = None,
         method_options: dict[str, Any] | None = None,
+        nonnegative: bool = False,
+        include: Any = None,
+        exclude: Any = None,
+        groups: Any = None,
+        one_per: Any = None,
     ) -> None:
         self.n_components = n_components
         self.k = k
@@ -152,6 +166,11 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         self.deflation = deflation
         self.time_limit = time_limit
         self.method_options = method_options
+        self.nonnegative = nonnegative
+        self.include = include
+        self.exclude = exclude
+        self.groups = groups
+        self.one_per = one_per
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None, covariates: Any = None) -> Self:
         """Find the components of a table of samples: any that `Covariance.from_data` takes. `y` is ignored.
@@ -223,9 +242,14 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         return self._fit(cov)
 
     def _fit(self, cov: Covariance) -> Self:
+        asked = take_constraints({name: getattr(self, name) for name in CONSTRAINTS}, lambda: cov.names)
         k = min(DEFAULT_K, cov.p) if self.k is None else self.k
+        if self.k is None and asked.given:
+            k = len(make_rules(asked, cov.names, DEFAULT_K, or_fewer=True)[1].example)
         method, wanted = choose_method(self.method, self.method_options), self.n_components
-        parts = decompose(cov, k, wanted, method=method, deflation=self.deflation, time_limit=self.time_limit)
+        parts = decompose(
+            cov, k, wanted, method=method, deflation=self.deflation, time_limit=self.time_limit, **asked.given
+        )
         if not parts:
             raise ValueError("No component has positive variance, so there is nothing to explain.")
         if wanted is not None and wanted < 1 and parts.stop_reason:

@@ -70,28 +70,28 @@ def _count_along_x(ax: "Axes", label: str) -> None:
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
     ax.set_xlabel(label)
 
-# %% ../nbs/plot.ipynb #9c18311e
+# %% ../nbs/plot.ipynb #b0a6ddc1
 def plot_loadings(component: Component, ax: "Axes | None" = None) -> "Axes":
     """A named bar for each of a component's loadings, or for the 40 largest if there are more."""
     _check_result(component, "component", Component, "solve(...) or decompose(...)[0]")
     ax = _named_bars(component.names, component.weights, ax)
     ax.axvline(0, color="black", linewidth=0.8)
-    ax.set(xlabel="loading", title=f"{component.k} of {component.p:,} variables, {describe_gap(component.gap)}")
+    ax.set(xlabel="loading", title=f"{component.chosen}, {describe_gap(component.gap)}")
     return ax
 
-# %% ../nbs/plot.ipynb #b72f7408
+# %% ../nbs/plot.ipynb #8521e4b1
 def plot_path(curve: VariancePath, ax: "Axes | None" = None) -> "Axes":
     """Variance against k. Proved points are filled, and a band reaches from the others up to their bounds."""
     _check_result(curve, "curve", VariancePath, "path(...)")
     ax = _axes(ax)
-    sizes, variances, proved = np.arange(1, len(curve) + 1), curve.variances, curve.optimal
+    sizes, variances, proved = np.array(curve.sizes), curve.variances, curve.optimal
     color = ax.plot(sizes, variances)[0].get_color()
     for which, face, label in [(proved, color, "proved optimal"), (~proved, "white", "best found")]:
         if which.any():
             ax.plot(sizes[which], variances[which], "o", color=color, markerfacecolor=face, markersize=5, label=label)
     if not proved.all():
         ax.fill_between(sizes, variances, curve.upper_bounds, color=color, alpha=0.2, lw=0, label="up to the bound")
-    _count_along_x(ax, "variables, k")
+    _count_along_x(ax, "groups, k" if curve.components[0].groups else "variables, k")
     ax.set_ylabel("variance")
     ax.legend(frameon=True)
     return ax
@@ -129,7 +129,7 @@ def plot_scores(scores: Any, classes: Any = None, ax: "Axes | None" = None) -> "
             text.set(text=_label(group), parse_math=False)
     return ax
 
-# %% ../nbs/plot.ipynb #54520a85
+# %% ../nbs/plot.ipynb #4361a671
 def plot_cumulative(parts: Decomposition, ax: "Axes | None" = None, label: str | None = None) -> "Axes":
     """Cumulative explained variance against the cumulative number of loadings, with a point for each component.
 
@@ -137,7 +137,7 @@ def plot_cumulative(parts: Decomposition, ax: "Axes | None" = None, label: str |
     """
     _check_result(parts, "parts", Decomposition, "decompose(...)")
     ax = _axes(ax)
-    sizes = np.cumsum([0, *(part.k for part in parts)])
+    sizes = np.cumsum([0, *(len(part.support) for part in parts)])
     shares = 100 * np.cumsum([0, *parts.explained_variance_ratio])
     ax.plot(sizes, shares, "o-", markevery=slice(1, None), label=label)
     _count_along_x(ax, "cumulative number of loadings")
@@ -147,13 +147,13 @@ def plot_cumulative(parts: Decomposition, ax: "Axes | None" = None, label: str |
             text.set_parse_math(False)
     return ax
 
-# %% ../nbs/plot.ipynb #e96c837e
+# %% ../nbs/plot.ipynb #fe4ebab1
 def plot_cross_validation(choice: CrossValidation, ax: "Axes | None" = None) -> "Axes":
     """Held-out variance against k, with the standard error of each k's shortfall from the best."""
     _check_result(choice, "choice", CrossValidation, "choose_k(...)")
     ax = _axes(ax)
     variances, errors = choice.net_variances, choice.standard_errors
-    sizes = np.arange(1, len(variances) + 1)
+    sizes = np.array(choice.sizes)
     color = ax.plot(sizes, choice.variances, label="mean of the folds")[0].get_color()
     if choice.charges is not None:
         color = ax.plot(sizes, variances, label="after the charge")[0].get_color()

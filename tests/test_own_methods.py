@@ -9,7 +9,6 @@ from sklearn.base import clone
 import spca_nb as sp
 from spca_nb.problem.problem import honours
 from spca_nb.runtime.budget import Budget
-from spca_nb.solving.methods import choose_method
 
 X = np.random.default_rng(0).standard_normal((30, 8))
 
@@ -75,20 +74,12 @@ def test_a_faulty_function_is_told_what_is_wrong(proposals, message):
 
 
 def test_a_constraint_is_honoured_or_refused():
-    class NotLast:
-        name = "not_last"
-
-        def allows(self, support):
-            return 7 not in support
-
-    problem = sp.Problem(sp.Covariance.from_data(X).normalised(), [2], (NotLast(),))
-    for name in sp.METHODS:
-        with pytest.raises(ValueError, match=f"'{name}' cannot honour not_last"):
-            choose_method(name)(problem, Budget())
-    careful = honours("not_last")(lambda problem, budget, *, skip=0: last_columns(problem, budget, skip=skip))
-    assert len(list(choose_method(careful, {"skip": 1})(problem, Budget()))) == 1
+    with pytest.raises(ValueError, match="'last_columns' cannot honour include"):
+        sp.solve(X, 2, last_columns, include=[7])
+    careful = honours("include")(lambda problem, budget, *, skip=0: last_columns(problem, budget, skip=skip))
+    assert sp.solve(X, 2, careful, include=[7]).support.tolist() == [6, 7]
     with pytest.raises(ValueError, match="breaks a constraint"):
-        list(choose_method(careful)(problem, Budget()))
+        sp.solve(X, 2, careful, include=[7], skip=1)
 
 
 def test_the_evidence_of_a_semidefinite_bound_gives_it_again():

@@ -4,7 +4,7 @@ Bounds that are fine on random data tend to fail on ties, on exact zeros, on neg
 floating-point range. The true optima are found in a way that shares no code with the package.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from itertools import combinations
 
 import numpy as np
@@ -56,6 +56,32 @@ def true_optimum(A: Floats, k: int) -> float:
 def true_optima(A: Floats) -> Floats:
     """`true_optimum` for k = 1, …, p."""
     return np.array([true_optimum(A, k) for k in range(1, len(A) + 1)])
+
+
+def true_constrained(
+    A: Floats,
+    nonnegative: bool = False,
+    include: Collection[int] = (),
+    exclude: Collection[int] = (),
+    groups: Sequence[Hashable] | None = None,
+    one_per: Sequence[Hashable] | None = None,
+) -> dict[int, float]:
+    """The optimum for each k that the constraints allow, from every subset of the variables."""
+    p, optima = len(A), dict[int, float]()
+    groups, one_per = range(p) if groups is None else groups, range(p) if one_per is None else one_per
+    worth: dict[tuple[int, ...], float] = {(): -np.inf}
+    for size in range(1, p + 1):
+        for S in combinations(range(p), size):
+            if len({one_per[j] for j in S}) < size or not set(S).isdisjoint(exclude):
+                continue
+            values, vectors = np.linalg.eigh(A[np.ix_(S, S)])
+            # The best x ≥ 0 with the fewest nonzeros is the only top eigenvector on those.
+            counts = not nonnegative or abs(np.sign(vectors[:, -1]).sum()) == size
+            worth[S] = max(values[-1] if counts else -np.inf, *(worth[T] for T in combinations(S, size - 1)))
+            chosen = {groups[j] for j in S}
+            if set(include) <= set(S) and sum(label in chosen for label in groups) == size:
+                optima[len(chosen)] = max(optima.get(len(chosen), -np.inf), float(worth[S]))
+    return optima
 
 
 def brackets(lower: float, truth: float, upper: float) -> bool:

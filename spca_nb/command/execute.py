@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['execute']
 
-# %% ../../nbs/command/execute.ipynb #a02bdca3
+# %% ../../nbs/command/execute.ipynb #c709c41b
 import io
 import os
 import sys
@@ -16,23 +16,24 @@ import numpy as np
 
 from .options import Options, check_options, outputs_of, parse, reading_of
 from .picture import picture_of
-from .preparing import Prepared, in_flags, prepare
+from .preparing import Prepared, constraints_of, in_flags, prepare
 from .reports import Answer, Notes, components_of, describe, show, tell
 from ..components.decomposition import decompose
 from ..components.selection import choose_k
 from ..files.outputs import components_csv, write_whole
 from ..files.readers import read_samples
+from ..problem.constraints import Constraints, take_constraints
 from ..runtime.budget import Interrupted
 from ..solving.solver import path
 
-# %% ../../nbs/command/execute.ipynb #c0f13569
-def _sizes(prepared: Prepared, options: Options, notes: Notes) -> list[int]:
+# %% ../../nbs/command/execute.ipynb #e37ad818
+def _sizes(prepared: Prepared, options: Options, asked: Constraints, notes: Notes) -> list[int]:
     p = prepared.cov.p
     if (options.components or 0) > p:
         raise ValueError(f"--components is {options.components}, but the table has only {p:,} variables.")
     if options.k == "auto":
-        choice = choose_k(prepared.samples.values, rule="penalised", **prepared.arguments)
-        limit = " That is the largest tried, so a larger -k may do better." * (p > choice.k == len(choice.variances))
+        choice = choose_k(prepared.samples.values, rule="penalised", **prepared.arguments, **asked.given)
+        limit = " That is the largest tried, so a larger -k may do better." * (p > choice.k == choice.sizes[-1])
         notes(f"Chose k = {choice.k} by cross-validation, with a charge for each variable.{limit}")
         return [choice.k]
     sizes: list[int] = options.k or []
@@ -42,7 +43,9 @@ def _sizes(prepared: Prepared, options: Options, notes: Notes) -> list[int]:
 
 
 def _answer(prepared: Prepared, options: Options, notes: Notes) -> Answer:
-    sizes, search = _sizes(prepared, options, notes), {"method": options.method, "time_limit": options.time_limit}
+    asked = take_constraints(constraints_of(options, prepared.cov.names, notes), lambda: prepared.cov.names)
+    sizes = _sizes(prepared, options, asked, notes)
+    search = {"method": options.method, "time_limit": options.time_limit, **asked.given}
     if options.path:
         return path(prepared.cov, max(sizes, default=None), **search)
     k = sizes if len(sizes) > 1 else sizes[0]

@@ -51,7 +51,7 @@ class _Parser(argparse.ArgumentParser):
         say(f"{self.format_usage()}{self.prog}: error: {message}\n")
         raise SystemExit(2)
 
-# %% ../../nbs/command/options.ipynb #511afc92
+# %% ../../nbs/command/options.ipynb #f953beda
 def _add_reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("what the table is").add_argument
     add("--describe", action="store_true", help="show how the file was read, and stop")
@@ -87,6 +87,17 @@ def _add_question(parser: argparse.ArgumentParser) -> None:
     add("--time-limit", type=float, metavar="S", help="seconds to search, in place of the default budget")
 
 
+def _add_constraints(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("constraints").add_argument
+    add("--nonnegative", action="store_true", help="allow no negative loading")
+    add(
+        "--include", action="append", default=[], metavar="NAME", help="a variable that must be in; it counts towards k"
+    )
+    add("--exclude", action="append", default=[], metavar="NAME", help="a variable that must be out")
+    add("--groups", type=Path, metavar="FILE", help="a table of names and labels; k then counts whole groups")
+    add("--one-per", type=Path, metavar="FILE", help="a table of names and labels; no label is chosen twice")
+
+
 def _add_output(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print JSON in place of tables")
@@ -107,7 +118,7 @@ def parse(arguments: Sequence[str] | None) -> Options:
         "20 million cells of text or a workbook; 250 million numbers otherwise.",
     )
     parser.add_argument("file", type=Path, metavar="FILE", help="a table with samples in rows, or a 10x folder")
-    for add_group in (_add_question, _add_reading, _add_preparing, _add_output):
+    for add_group in (_add_question, _add_constraints, _add_reading, _add_preparing, _add_output):
         add_group(parser)
     options = parser.parse_args(arguments)
     if options.k is None and not (options.describe or options.path):
@@ -119,7 +130,7 @@ def reading_of(options: Options) -> Reading:
     """The options that say how to read the file."""
     return Reading(**{field.name: getattr(options, field.name) for field in dataclasses.fields(Reading)})
 
-# %% ../../nbs/command/options.ipynb #6931e525
+# %% ../../nbs/command/options.ipynb #a55e9024
 def needing_samples(options: Options) -> list[str]:
     """The flags that were given, and that a covariance matrix cannot honour."""
     flags = [f"--{name}" for name in ("log", "weights", "adjust", "scores") if getattr(options, name)]
@@ -150,6 +161,7 @@ def check_options(options: Options) -> None:
         raise ValueError(f"{flags[0]} needs the samples, and a covariance matrix has none. Give the data.")
     outputs = outputs_of(options)
     for flag, path in outputs.items():
-        check_output(path, flag, options.file, options.force)
+        for source in filter(None, (options.file, options.groups, options.one_per)):
+            check_output(path, flag, source, options.force)
     if len({path.resolve() for path in outputs.values()}) < len(outputs):
         raise ValueError("--output and --scores name the same file. Give each its own.")

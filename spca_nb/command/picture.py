@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['picture_of']
 
-# %% ../../nbs/command/picture.ipynb #3d092492
+# %% ../../nbs/command/picture.ipynb #eaf47fcb
 import io
 from pathlib import Path
 
@@ -26,7 +26,7 @@ def picture_of(answer: Decomposition | VariancePath, path: Path) -> bytes:
     else:
         columns = min(len(answer), 3)
         rows = -(-len(answer) // columns)
-        height = 1.5 + 0.22 * min(max(part.k for part in answer), MOST_BARS)
+        height = 1.5 + 0.22 * min(max(len(part.support) for part in answer), MOST_BARS)
         figure = Figure((5 * columns, height * rows), layout="constrained")
         for number, part in enumerate(answer, start=1):
             plot_loadings(part, figure.add_subplot(rows, columns, number)).set_xlabel(f"loading on PC{number}")

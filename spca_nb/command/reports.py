@@ -20,7 +20,7 @@ from ..runtime.display import MOST_ROWS, Table, say, visible
 Answer = Decomposition | VariancePath
 SHOWN_SAMPLES = 3  # by --describe; enough to see that the first row is no header
 
-# %% ../../nbs/command/reports.ipynb #c43899d1
+# %% ../../nbs/command/reports.ipynb #24b1132c
 def tell(text: str) -> None:
     """Write one line to standard error."""
     say(f"spca: {visible(text)}\n")
@@ -46,7 +46,7 @@ def _as_record(part: Component) -> dict[str, Any]:
         "variance": part.variance,
         "upper_bound": part.upper_bound,
         "optimal": bool(part.optimal),
-    }
+    } | ({"groups": part.groups} if part.groups else {})
 
 
 def show(answer: Answer, as_json: bool, notes: Notes) -> None:
@@ -56,7 +56,7 @@ def show(answer: Answer, as_json: bool, notes: Notes) -> None:
         notes(f"Stopped after {len(parts)} component(s): {answer.stop_reason}.")
     if as_json and any(part.limited_by_rounding for part in answer):
         notes(f"Rounding error rules out a proof. {LOST_DIGITS}.")
-    if not as_json and any(part.k > MOST_ROWS for part in parts):
+    if not as_json and any(len(part.support) > MOST_ROWS for part in parts):
         notes("Long tables are shortened. --json and --output give every loading.")
     if as_json:
         record: dict[str, Any] = {"components": list(map(_as_record, parts)), "notes": notes}

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Stability', 'stability']
 
-# %% ../../nbs/components/frequencies.ipynb #5d39fd73
+# %% ../../nbs/components/frequencies.ipynb #abf83aa6
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -14,13 +14,14 @@ import numpy as np
 
 from .quick_search import best_component
 from .resampling import Resampler
+from ..problem.constraints import Constraints, only_constraints
 from ..problem.proposals import Method
 from ..runtime.arrays import Floats, Indices, largest
 from ..runtime.checks import check_count
 from ..runtime.display import Printable, Table
 from ..solving.methods import choose_method
 
-# %% ../../nbs/components/frequencies.ipynb #704e2ad2
+# %% ../../nbs/components/frequencies.ipynb #7c97355b
 @dataclass(frozen=True, eq=False, repr=False)
 class Stability(Printable):
     """How often each variable was among the best k.
@@ -37,17 +38,19 @@ class Stability(Printable):
 
     @property
     def most_chosen(self) -> Indices:
-        """The positions of up to 2k variables, the most often chosen first."""
-        return largest(self.frequencies, min(2 * self.k, int(np.count_nonzero(self.frequencies))))
+        """The positions of up to twice as many variables as are chosen at a time, the most often chosen first."""
+        at_a_time = max(self.k, round(self.frequencies.sum()))  # k groups hold more
+        return largest(self.frequencies, min(2 * at_a_time, int(np.count_nonzero(self.frequencies))))
 
     def _table(self) -> Table:
         rows = [[self.names[j], f"{100 * self.frequencies[j]:.0f} %"] for j in self.most_chosen]
         title = f"The variables most often among the best {self.k}, in {self.resamples} random halves of the samples"
         return Table(title, ["variable", "chosen"], rows)
 
-# %% ../../nbs/components/frequencies.ipynb #ffdb85de
-def _chosen(table: Resampler, k: int, method: str | Method | None, rows: Indices) -> Indices:
-    return best_component(table.covariance(rows), k, method).support
+# %% ../../nbs/components/frequencies.ipynb #e82e30b6
+def _chosen(table: Resampler, k: int, method: str | Method | None, asked: Constraints, rows: Indices) -> Indices:
+    best = best_component(table.covariance(rows), k, method, asked)
+    return best.support[best.weights > 0] if asked.nonnegative else best.support
 
 
 def stability(
@@ -61,16 +64,18 @@ def stability(
     covariates: Any = None,
     method: str | Method | None = None,
     seed: int = 0,
+    **constraints: Any,
 ) -> Stability:
     """How often each variable is among the first component's k, over `resamples` random halves of the samples.
 
-    The other parameters are those of `choose_k`.
+    The other parameters are those of `choose_k`. With `nonnegative`, a loading of zero does not count as chosen.
     """
     if method is not None:
         choose_method(method)
     table = Resampler(X, scale, missing, weights, covariates)
+    asked = only_constraints(constraints, table.variable_names, "stability")
     k, rng, half = check_count(k, "k", table.p), np.random.default_rng(seed), len(table.rows) // 2
     halves = [np.sort(rng.permutation(table.rows)[:half]) for _ in range(check_count(resamples, "resamples"))]
-    supports = table.each(partial(_chosen, table, k, method), halves, "resamples")
+    supports = table.each(partial(_chosen, table, k, method, asked), halves, "resamples")
     frequencies = np.bincount(np.concatenate(supports), minlength=table.p) / len(halves)
-    return Stability(frequencies, table.names or [f"x{j}" for j in range(table.p)], k, len(halves))
+    return Stability(frequencies, table.variable_names(), k, len(halves))

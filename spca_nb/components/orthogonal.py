@@ -6,8 +6,9 @@ A penalty on the overlaps changes nothing for an allowed x, so a bound for the p
 # %% auto #0
 __all__ = ['PENALTIES', 'NEGLIGIBLE', 'MOST_LISTED', 'WEAK_OVERLAP', 'without_specks', 'solve_orthogonal']
 
-# %% ../../nbs/components/orthogonal.ipynb #4599114a
+# %% ../../nbs/components/orthogonal.ipynb #c9e967a0
 import math
+from contextlib import suppress
 from dataclasses import replace
 from itertools import combinations
 
@@ -18,7 +19,9 @@ from .explained import score_variance
 from ..covariance.covariance import Covariance
 from ..linalg.interlacing import EQUAL_VALUES
 from ..problem.component import Component, fix_sign
+from ..problem.constraints import UNCONSTRAINED, Constraints
 from ..problem.proposals import Method
+from ..problem.rules import Unsatisfiable
 from ..runtime.arrays import EPSILON, Floats, Indices
 from ..runtime.budget import Interrupted, seconds_left
 from ..solving.solver import solve
@@ -64,7 +67,7 @@ def _penalised(projected: Covariance, earlier: Floats, penalty: float, best: Com
         left, right = np.hstack([left, pair]), np.hstack([right, pair[:, ::-1]])
     return subtract(projected, left, right)
 
-# %% ../../nbs/components/orthogonal.ipynb #bdf899e8
+# %% ../../nbs/components/orthogonal.ipynb #39ff4ac7
 def _try_every_support(cov: Covariance, earlier: Floats, k: int) -> tuple[Indices, float, float]:
     """The best support, a bound on the positive variances of all, and the part of it that is for rounding."""
     supports = np.array(list(combinations(range(cov.p), k)))
@@ -78,9 +81,14 @@ def _try_every_support(cov: Covariance, earlier: Floats, k: int) -> tuple[Indice
 
 
 def _second_opinion(
-    cov: Covariance, earlier: Floats, k: int, method: str | Method, time_limit: float | None
+    cov: Covariance, earlier: Floats, k: int, method: str | Method, time_limit: float | None, asked: Constraints
 ) -> tuple[Indices | None, float, float]:
     """A support found without a penalty, if there is one, a bound, and its part for rounding."""
+    if asked.given:
+        with suppress(Unsatisfiable):
+            untouched = asked.without(np.flatnonzero(earlier.any(axis=0)))
+            return solve(cov, k, method, time_limit, **untouched.given).support, np.inf, 0.0
+        return None, np.inf, 0.0
     if max(math.comb(cov.p, k) * k * (k + len(earlier)), cov.p**2) <= MOST_LISTED and seconds_left() > 1:
         return _try_every_support(cov, earlier, k)
     unused = np.flatnonzero(~earlier.any(axis=0))
@@ -116,12 +124,12 @@ class _Best:
     def proved(self) -> bool:
         return self.component is not None and self.component.optimal
 
-# %% ../../nbs/components/orthogonal.ipynb #fa11ddf8
-def _search(best: _Best, k: int, method: str | Method, time_limit: float | None) -> None:
+# %% ../../nbs/components/orthogonal.ipynb #489405a1
+def _search(best: _Best, k: int, method: str | Method, time_limit: float | None, asked: Constraints) -> None:
     projected, earlier, size = best.projected, best.earlier, 0.0
     for attempt, penalty in enumerate(PENALTIES, start=1):
         matrix = _penalised(projected, earlier, penalty * size, best.component) if penalty else projected
-        relaxed = solve(matrix, k, method, time_limit and time_limit / 2**attempt)
+        relaxed = solve(matrix, k, method, time_limit and time_limit / 2**attempt, **asked.given)
         improved = best.offer(relaxed.support, relaxed.upper_bound, relaxed.rounding)
         if best.proved:
             return
@@ -129,7 +137,7 @@ def _search(best: _Best, k: int, method: str | Method, time_limit: float | None)
             break
         size = abs(relaxed.variance) or projected.unit
     if relaxed.optimal or best.component is None:  # then the penalty is what fell short, and not the search
-        best.offer(*_second_opinion(projected, earlier, k, method, time_limit and time_limit / 2**attempt))
+        best.offer(*_second_opinion(projected, earlier, k, method, time_limit and time_limit / 2**attempt, asked))
 
 
 def solve_orthogonal(
@@ -139,14 +147,15 @@ def solve_orthogonal(
     k: int,
     method: str | Method = "auto",
     time_limit: float | None = None,
+    asked: Constraints = UNCONSTRAINED,
 ) -> Component | None:
     """The best k-variable component orthogonal to the orthonormal rows of `earlier`. None if none is found.
 
-    `projected` is `cov` with those rows projected out.
+    `projected` is `cov` with those rows projected out. `asked` must allow negative loadings.
     """
     best = _Best(cov, projected, earlier)
     try:
-        _search(best, k, method, time_limit)
+        _search(best, k, method, time_limit, asked)
     except KeyboardInterrupt:  # what the interrupted search had found may break the constraint
         raise (KeyboardInterrupt if best.component is None else Interrupted(best.component)) from None
     return best.component

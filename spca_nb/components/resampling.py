@@ -24,7 +24,7 @@ from ..runtime.parallel import joblib_is_configured, parallel_map, thread_count
 
 Result = TypeVar("Result")
 
-# %% ../../nbs/components/resampling.ipynb #f10d40d6
+# %% ../../nbs/components/resampling.ipynb #f0786f8c
 FEWEST_SAMPLES = 4  # so that each half has a variance
 
 
@@ -49,6 +49,10 @@ class Resampler:
         if len(self.rows) < FEWEST_SAMPLES:
             which = "(rows)" if len(self.rows) == len(incomplete) else "that count"
             raise ValueError(f"X has {len(self.rows)} samples {which}, and resampling needs at least {FEWEST_SAMPLES}.")
+
+    def variable_names(self) -> list[str]:
+        """The variables' names, as a `Covariance` gives them."""
+        return self.names or [f"x{j}" for j in range(self.p)]
 
     @property
     def effective_size(self) -> float:

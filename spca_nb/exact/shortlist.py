@@ -5,7 +5,8 @@ such a support has (λ − A_jj)(λ − v_{k−1}) ≤ (k − 1) τ². If A is p
 
 # %% auto #0
 __all__ = ['LEAST_PASS', 'LARGEST_SIZE', 'LEADERS', 'SCANNED', 'CAUTION', 'WORTHWHILE', 'WORTH_RELISTING', 'PATIENCE', 'UNEVEN',
-           'COSTLY_ENTRY', 'BISECTIONS', 'ROOT_SLACK', 'Outsiders', 'Cuts', 'prove_on_shortlist']
+           'COSTLY_ENTRY', 'BISECTIONS', 'ROOT_SLACK', 'Outsiders', 'Cuts', 'part_of', 'safe_cuts', 'Selector',
+           'worth_a_shortlist', 'prove_on_shortlist']
 
 # %% ../../nbs/exact/shortlist.ipynb #0dcf4215
 import math
@@ -41,28 +42,29 @@ COSTLY_ENTRY = 500  # multiplications, from which the ascent gains by a shortlis
 BISECTIONS = 12  # for a step, which need not be exact
 ROOT_SLACK = 1e-12  # relative; covers the rounding in the root of a quadratic
 
-# %% ../../nbs/exact/shortlist.ipynb #4029570d
+# %% ../../nbs/exact/shortlist.ipynb #ae3db41d
 class Outsiders(NamedTuple):
     """What is known of the variables left out. A variance of −∞ means that there is none of that kind."""
 
     light: float  # the largest variance among the light ones, with room for rounding
     lonely: float  # the same for the lonely ones
     level: float
+    fixed: int = 0  # variables that every support holds
+    pull: float = 0.0  # the most that an outsider's squared covariances with those add up to
 
     def bounds(self, inside: Floats) -> Floats:
-        """Bounds on each v_k, from those on the shortlist. Both are indexed by size, and agree at size 1."""
+        """Bounds on each v_k, from those on the shortlist. Both are indexed by size, and agree at the least size."""
         bounds = inside.tolist()
-        for k in range(2, len(bounds)):
+        for k in range(max(self.fixed, 1) + 1, len(bounds)):
             smaller = bounds[k - 1]
             bounds[k] = max(bounds[k], smaller + max(self.light, 0.0))
             if self.lonely > -math.inf:
-                root = (smaller + self.lonely) / 2 + math.hypot(
-                    (smaller - self.lonely) / 2, math.sqrt(k - 1) * self.level
-                )
+                link = math.sqrt(self.pull + (k - 1 - self.fixed) * self.level**2)
+                root = (smaller + self.lonely) / 2 + math.hypot((smaller - self.lonely) / 2, link)
                 bounds[k] = max(bounds[k], root + ROOT_SLACK * (abs(root) + abs(self.lonely)))
         return np.array(bounds)
 
-# %% ../../nbs/exact/shortlist.ipynb #4b189618
+# %% ../../nbs/exact/shortlist.ipynb #289101f0
 class Cuts(NamedTuple):
     """The variance below which a variable is light, and the level up to which it is lonely."""
 
@@ -75,7 +77,8 @@ class Cuts(NamedTuple):
         return cls(step, math.sqrt(max(value - variance, 0.0) * max(step, 0.0) / (k - 1)))
 
 
-def _part(cov: Covariance, variables: Indices) -> Covariance:
+def part_of(cov: Covariance, variables: Indices) -> Covariance:
+    """The matrix of a shortlist."""
     factor = cov.storage.factor
     if factor is not None and MULTIPLICATION * len(variables) ** 2 * cov.width > BAND_WORK:
         return Covariance(WideData(factor[variables]))  # `subset` might form the matrix, in one long step
@@ -84,7 +87,7 @@ def _part(cov: Covariance, variables: Indices) -> Covariance:
 
 def _guess(ledger: Ledger, leaders: Indices, k: int) -> Steps[float]:
     """Offer a support of k leaders, and return a cautious estimate of the step."""
-    cov = _part(ledger.cov, leaders)
+    cov = part_of(ledger.cov, leaders)
     seeds = Seeds(cov, (yield from make_pool(cov, np.arange(cov.p), k)), k)
     best = yield from polish(cov, evaluate(cov, seeds.best(k)), swaps=False)
     ledger.offer(best._replace(support=leaders[best.support]))
@@ -92,17 +95,22 @@ def _guess(ledger: Ledger, leaders: Indices, k: int) -> Steps[float]:
     return float(step * (1 - CAUTION * (1 - step / ledger.bounds[1])))
 
 
-def _safe_cuts(inside: Floats, sizes: Sequence[int], variance: float, step: float) -> Cuts:
+def safe_cuts(inside: Floats, sizes: Sequence[int], expected: Outsiders, step: float) -> Cuts:
     """The highest cuts, up to this step, that would prove the wanted sizes if the optima were those of a shortlist."""
     low, high, k = 0.0, step, max(sizes)
-    for _ in range(BISECTIONS):
-        cuts = Cuts.of((low + high) / 2, inside[k], k, variance)
-        safe = (Outsiders(cuts.step, variance, cuts.level).bounds(inside) <= inside)[list(sizes)].all()
-        low, high = (cuts.step, high) if safe else (low, cuts.step)
-    return Cuts.of(low * (1 - 2.0**-BISECTIONS), inside[k], k, variance)
 
-# %% ../../nbs/exact/shortlist.ipynb #74dc391c
-class _Selector:
+    def cuts_at(step: float) -> Cuts:
+        squares = (inside[k] - expected.lonely) * step - expected.pull
+        return Cuts(step, math.sqrt(max(squares, 0.0) / max(k - 1 - expected.fixed, 1)))
+
+    for _ in range(BISECTIONS):
+        cuts = cuts_at((low + high) / 2)
+        safe = (expected._replace(light=cuts.step, level=cuts.level).bounds(inside) <= inside)[list(sizes)].all()
+        low, high = (cuts.step, high) if safe else (low, cuts.step)
+    return cuts_at(low * (1 - 2.0**-BISECTIONS))
+
+# %% ../../nbs/exact/shortlist.ipynb #02eff68f
+class Selector:
     """Draws up shortlists for supports of k. `strongest` bounds each row's largest entry, if that is known."""
 
     def __init__(self, cov: Covariance, k: int, strongest: Floats | None) -> None:
@@ -157,12 +165,12 @@ class _Selector:
             return None
         return (yield from strong_neighbours(sketch, heavy, level, self.k - 1, plan))
 
-# %% ../../nbs/exact/shortlist.ipynb #3cc756e9
+# %% ../../nbs/exact/shortlist.ipynb #4be83389
 def _ascend_within(
     ledger: Ledger, variables: Indices, lists: Floats, outsiders: Outsiders, k: int
 ) -> Steps[Floats | None]:
     """Prove sizes up to k on a shortlist, and tell `ledger`. Returns the list's bounds, or None if that is hard."""
-    cov = _part(ledger.cov, variables)
+    cov = part_of(ledger.cov, variables)
     inner, seeds, spent = Ledger(cov, k), Seeds(cov, Pool(np.arange(cov.p), lists), k), 0.0
     for size in range(2, k + 1):
         for work in ascend(inner, seeds, [size]):
@@ -175,20 +183,24 @@ def _ascend_within(
     return inside
 
 
+def worth_a_shortlist(cov: Covariance, k: int) -> bool:
+    """Whether the pass is long enough to be worth avoiding, and k small enough."""
+    small = 2 <= k <= min(LARGEST_SIZE, cov.p - 1)
+    return small and pass_work(cov.storage, k) >= LEAST_PASS and cov.unit == 1 and cov.diagonal.max() > 0
+
+
 def prove_on_shortlist(ledger: Ledger, sizes: Sequence[int], pool: Pool | None = None) -> Steps[None]:
     """Try to prove these sizes without the pass over all pairs, or after it with the lists of its `pool`."""
     cov, k = ledger.cov, max(sizes)
-    if not 2 <= k <= min(LARGEST_SIZE, cov.p - 1) or pass_work(cov.storage, k) < LEAST_PASS:
-        return
-    if cov.unit != 1 or ledger.bounds[1] <= 0 or (pool is not None and cov.entry_cost < COSTLY_ENTRY):
+    if not worth_a_shortlist(cov, k) or (pool is not None and cov.entry_cost < COSTLY_ENTRY):
         return
     if (strongest := (yield from inherited(cov)) if pool is None else pool.strongest[:, 0]) is not None:
-        yield from _prove_with(_Selector(cov, k, strongest), ledger, sizes)
+        yield from _prove_with(Selector(cov, k, strongest), ledger, sizes)
     if pool is None and cov.storage.known_semidefinite and not all(map(ledger.settled, sizes)):
-        yield from _prove_with(_Selector(cov, k, None), ledger, sizes)
+        yield from _prove_with(Selector(cov, k, None), ledger, sizes)
 
 
-def _prove_with(selector: _Selector, ledger: Ledger, sizes: Sequence[int]) -> Steps[None]:
+def _prove_with(selector: Selector, ledger: Ledger, sizes: Sequence[int]) -> Steps[None]:
     k, variances = selector.k, selector.variances
     leaders = yield from selector.leaders()
     variance = float(np.delete(variances, leaders).max(initial=0.0))
@@ -198,4 +210,4 @@ def _prove_with(selector: _Selector, ledger: Ledger, sizes: Sequence[int]) -> St
         inside = None if found is None else (yield from _ascend_within(ledger, *found, k))
         if inside is None or all(map(ledger.settled, sizes)):
             return
-        cuts = _safe_cuts(inside, sizes, variance, cuts.step)
+        cuts = safe_cuts(inside, sizes, Outsiders(0.0, variance, 0.0), cuts.step)

@@ -6,9 +6,9 @@
 __all__ = ['PROOF_TOLERANCE', 'TIED', 'DWARFED', 'BOUND_SLACK', 'LOST_DIGITS', 'relative_gap', 'describe_gap', 'Component',
            'gather_notes', 'fix_sign', 'to_component', 'VariancePath']
 
-# %% ../../nbs/problem/component.ipynb #1fed3713
+# %% ../../nbs/problem/component.ipynb #b913b220
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -40,7 +40,7 @@ def describe_gap(gap: float, from_rounding: bool = False) -> str:
         return "proved optimal"
     return f"gap {100 * gap:.3g} %" + (" (rounding error rules out a proof)" if from_rounding else "")
 
-# %% ../../nbs/problem/component.ipynb #90d8c30a
+# %% ../../nbs/problem/component.ipynb #d90e76c4
 @dataclass(frozen=True, eq=False, repr=False)
 class Component(Printable):
     """k variables, their best combination, and how much better any other k could be.
@@ -55,6 +55,9 @@ class Component(Printable):
     p : the number of variables that there were to choose from.
     rounding : the part of `upper_bound` that allows for rounding error, in the bound and in `variance`.
     notes : what to know about the table, such as that one variable holds most of its variance.
+    groups : the labels of the groups chosen, if k counts groups.
+
+    Under constraints the bound and the proof refer to the allowed supports, and with `nonnegative` a loading may be 0.
     """
 
     support: Indices
@@ -65,14 +68,21 @@ class Component(Printable):
     p: int
     rounding: float = 0.0
     notes: list[str] = field(default_factory=list)
+    groups: list[Hashable] | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"notes": []} | state)  # for pickles that lack it
 
     @property
     def k(self) -> int:
-        """The number of variables chosen."""
-        return len(self.support)
+        """The number of variables chosen, or of groups if there are any."""
+        return len(self.groups or self.support)
+
+    @property
+    def chosen(self) -> str:
+        """How many were chosen, in words."""
+        groups = f"{self.k} group{'s' * (self.k > 1)}, with " if self.groups else ""
+        return f"{groups}{len(self.support)} of {self.p:,} variables"
 
     @cached_property
     def loadings(self) -> Floats:
@@ -102,12 +112,11 @@ class Component(Printable):
         return describe_gap(self.gap, self.limited_by_rounding)
 
     def _table(self) -> Table:
-        title = (
-            f"{self.k} of {self.p:,} variables: variance {self.variance:.6g}, "
-            f"upper bound {self.upper_bound:.6g}, {self.status}"
-        )
+        title = f"{self.chosen}: variance {self.variance:.6g}, upper bound {self.upper_bound:.6g}, {self.status}"
         if self.limited_by_rounding:
             title += f". {LOST_DIGITS}"
+        if self.groups:
+            title += f". The groups: {', '.join(map(str, self.groups))}"
         order = np.argsort(-np.abs(self.weights), kind="stable")
         rows = [[self.names[j], f"{self.weights[j]:.4f}"] for j in order]
         return Table(title, ["variable", "loading"], rows, self.notes)
@@ -125,32 +134,41 @@ def fix_sign(vector: Floats) -> Floats:
     sizes[tied] = sizes[tied].mean()
     return np.copysign(sizes, vector if vector[tied.argmax()] > 0 else -vector) + 0.0
 
-# %% ../../nbs/problem/component.ipynb #e4c5a059
-def to_component(cov: Covariance, candidate: Candidate, upper_bound: float = math.inf) -> Component:
-    """A candidate and a bound that were found on `cov.normalised()`, renormalised and in the units of `cov`."""
+# %% ../../nbs/problem/component.ipynb #665ea43e
+def to_component(cov: Covariance, candidate: Candidate, upper_bound: float = math.inf, widest: int = 0) -> Component:
+    """A candidate and a bound that were found on `cov.normalised()`, renormalised and in the units of `cov`.
+
+    `widest` is the size of the largest support that the bound covers, if that exceeds the candidate's.
+    """
     value, vector = candidate.eigenpair or cov.normalised().top_eigenpair(candidate.support)
     if cov.storage.diagonal[candidate.support].min() < -DWARFED * abs(value):
         value = float(vector @ cov.storage.combine(candidate.support, vector)[candidate.support])
     order, bound = np.argsort(candidate.support), cov.unit * float(upper_bound)
     support, variance = candidate.support[order], cov.unit * float(value)
-    rounding = 2 * float(cov.allowance(len(support), variance))
+    rounding = 2 * float(cov.allowance(max(len(support), widest), variance))
     # Rounding can leave a bound just below the value. Anything more, or a NaN, must not pass for a proof.
     if not bound + rounding >= variance - BOUND_SLACK * max(abs(variance), cov.unit):
         raise ArithmeticError(f"A bug in spca_nb: the bound {bound} is below a variance of {variance}.")
     names, weights = cov.names_of(support.tolist()), fix_sign(vector[order])
     return Component(support, names, weights, variance, max(variance, bound) + rounding, cov.p, rounding, cov.notes)
 
-# %% ../../nbs/problem/component.ipynb #394b604e
+# %% ../../nbs/problem/component.ipynb #884e681f
 @dataclass(frozen=True, eq=False, repr=False)
 class VariancePath(Printable):
-    """One `Component` for each k from 1 up. `curve[k]` is the one with k variables."""
+    """One `Component` for each k from 1 up, or from the number included. `curve[k]` is the one with k variables."""
 
     components: Sequence[Component]
 
     def __getitem__(self, k: Any) -> Component:
-        if not isinstance(k, (int, np.integer)) or not 1 <= k <= len(self):
-            raise IndexError(f"The path has a component for each k from 1 to {len(self)}, and none for {k!r}.")
-        return self.components[k - 1]
+        sizes = self.sizes
+        if not isinstance(k, (int, np.integer)) or k not in sizes:
+            raise IndexError(f"The path has a component for each k from {sizes[0]} to {sizes[-1]}, and none for {k!r}.")
+        return self.components[k - sizes[0]]
+
+    @property
+    def sizes(self) -> range:
+        """The values of k."""
+        return range(first := self.components[0].k, first + len(self))
 
     def __len__(self) -> int:
         return len(self.components)
@@ -160,17 +178,17 @@ class VariancePath(Printable):
 
     @property
     def variances(self) -> Floats:
-        """The variances, for k = 1, 2, …"""
+        """The variance at each of `sizes`."""
         return np.array([component.variance for component in self])
 
     @property
     def upper_bounds(self) -> Floats:
-        """The upper bounds, for k = 1, 2, …"""
+        """The upper bound at each of `sizes`."""
         return np.array([component.upper_bound for component in self])
 
     @property
     def optimal(self) -> Flags:
-        """Which components are proved optimal, for k = 1, 2, …"""
+        """Whether each of `sizes` is proved optimal."""
         return np.array([component.optimal for component in self])
 
     @property
@@ -180,5 +198,5 @@ class VariancePath(Printable):
 
     def _table(self) -> Table:
         rows = [[str(c.k), f"{c.variance:.6g}", f"{c.upper_bound:.6g}", c.status] for c in self]
-        title = f"k = 1 to {len(self)}: {self.optimal.sum()} proved optimal"
+        title = f"k = {self.sizes[0]} to {self.sizes[-1]}: {self.optimal.sum()} proved optimal"
         return Table(title, ["k", "variance", "upper bound", "status"], rows, self.notes)

@@ -50,7 +50,7 @@ class Bound(NamedTuple):
 Proposals = Iterator[Candidate | Bound]
 Method = Callable[..., Proposals]
 
-# %% ../../nbs/problem/proposals.ipynb #e449034e
+# %% ../../nbs/problem/proposals.ipynb #a806d082
 def _is_worse(new: Candidate, old: Candidate) -> bool:
     if new.eigenpair is None or old.eigenpair is None:
         return False
@@ -60,7 +60,8 @@ def _is_worse(new: Candidate, old: Candidate) -> bool:
 class Findings:
     """The best candidate and the lowest bound of each size."""
 
-    def __init__(self) -> None:
+    def __init__(self, size_of: Callable[[Indices], int] = len) -> None:
+        self.size_of = size_of
         self.candidates: dict[int, Candidate] = {}
         self.bounds: dict[int, Bound] = {}
 
@@ -75,8 +76,8 @@ class Findings:
                 raise ArithmeticError(f"A bug in spca_nb: the bound for k = {proposal.k} is NaN.")
             if proposal.value < self.upper_bound(proposal.k):
                 self.bounds[proposal.k] = proposal
-        elif not _is_worse(proposal, self.candidates.get(len(proposal.support), proposal)):
-            self.candidates[len(proposal.support)] = proposal
+        elif not _is_worse(proposal, self.candidates.get(k := self.size_of(proposal.support), proposal)):
+            self.candidates[k] = proposal
 
     def follow(self, proposals: Proposals, budget: Budget) -> None:
         """Take all that a method proposes."""

@@ -6,7 +6,7 @@ their work, and can be stopped at each yield."""
 
 # %% auto #0
 __all__ = ['SECONDS_BEFORE_BAR', 'SECONDS_BETWEEN_DRAWINGS', 'is_cancelled', 'Result', 'Steps', 'stop_if_cancelled', 'Budget',
-           'seconds_left', 'finish', 'metered', 'uncharged', 'Interrupted']
+           'seconds_left', 'finish', 'metered', 'while_allowed', 'uncharged', 'Interrupted']
 
 # %% ../../nbs/runtime/budget.ipynb #9d255dba
 import math
@@ -173,7 +173,7 @@ def seconds_left() -> float:
     now = running_time()
     return min((budget._started + budget.seconds - now for budget in _open_budgets.get()), default=math.inf)
 
-# %% ../../nbs/runtime/budget.ipynb #d7b64ebf
+# %% ../../nbs/runtime/budget.ipynb #eed83892
 Result = TypeVar("Result")
 Steps = Generator[float, None, Result]
 
@@ -197,6 +197,16 @@ def metered(steps: Steps[Result]) -> Steps[tuple[Result, float]]:
         except StopIteration as end:
             return cast(Result, end.value), total
         yield work
+
+
+def while_allowed(steps: Steps[Result], budget: Budget) -> Result | None:
+    """The result of a computation, or None if the budget runs out first."""
+    while not budget.exhausted:
+        try:
+            budget.spend(next(steps))
+        except StopIteration as end:
+            return cast(Result, end.value)
+    return None
 
 
 def uncharged(steps: Steps[Result]) -> Steps[Result]:

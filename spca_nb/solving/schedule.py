@@ -5,9 +5,9 @@
 # %% auto #0
 __all__ = ['DEFAULT_WORK', 'HEAD_START', 'LONG_GUESS', 'MANY', 'STRIDING', 'FEW', 'PRICING', 'LEADER', 'FAR', 'ANCHOR_SPACING',
            'EXPLORED', 'SWAPPED', 'RESTARTED', 'FIRST_RUNG', 'LAST_RUNG', 'RUNG', 'RELAXED', 'LONGEST_PRICING', 'TINY',
-           'exact', 'auto']
+           'Strand', 'on_the_bar', 'close_gaps', 'exact', 'auto']
 
-# %% ../../nbs/solving/schedule.ipynb #d62ec5f6
+# %% ../../nbs/solving/schedule.ipynb #ba7644aa
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -18,7 +18,6 @@ import numpy as np
 from ..bounds.l0_path import relaxation_bounds
 from ..bounds.spectral import cheap_bounds
 from ..bounds.working_set import dspca_bounds
-from ..covariance.covariance import Covariance
 from ..exact.ascent import Ledger, ascend, guess, sweep
 from ..exact.inheritance import bequeath
 from ..exact.neighbours import pass_work
@@ -147,32 +146,34 @@ def _price(ledger: Ledger, sizes: Sequence[int]) -> Steps[None]:
                 ledger.tighten(int(large[place]), bounds[place])
             yield 5e5 + multiplications / 12
 
-# %% ../../nbs/solving/schedule.ipynb #f47435d5
+# %% ../../nbs/solving/schedule.ipynb #0c26639c
 @dataclass(eq=False)
-class _Strand:
+class Strand:
+    """One way of closing the gap, and its share of the work."""
+
     steps: Steps[None]
     share: float
     position: float  # where it starts, plus its work over its share
 
 
-def _strands(ledger: Ledger, seeds: Seeds, sizes: Sequence[int]) -> list[_Strand]:
+def _strands(ledger: Ledger, seeds: Seeds, sizes: Sequence[int]) -> list[Strand]:
     """The ascent, and then the others."""
     p, max_k = ledger.cov.p, max(sizes)
     striding = max_k > STRIDING
     strands = [
-        _Strand(ascend(ledger, seeds, sizes if p <= TINY else range(2, max_k + 1)), 1.0, 0.0),
-        _Strand(_explore(ledger, seeds, sizes), 0.4 if striding and len(sizes) == 1 else 1.0, HEAD_START),
-        _Strand(_ladder(ledger, seeds, sizes), 0.25 if striding else 0.4, 2 * HEAD_START),
-        _Strand(_relax(ledger, seeds, sizes), 1.0, 3 * HEAD_START),
-        _Strand(_price(ledger, sizes), min(max(max_k / p, PRICING[0]), PRICING[1]), 3 * HEAD_START),
-        _Strand(_restart(ledger, seeds, sizes), 0.2, 3 * HEAD_START),
+        Strand(ascend(ledger, seeds, sizes if p <= TINY else range(2, max_k + 1)), 1.0, 0.0),
+        Strand(_explore(ledger, seeds, sizes), 0.4 if striding and len(sizes) == 1 else 1.0, HEAD_START),
+        Strand(_ladder(ledger, seeds, sizes), 0.25 if striding else 0.4, 2 * HEAD_START),
+        Strand(_relax(ledger, seeds, sizes), 1.0, 3 * HEAD_START),
+        Strand(_price(ledger, sizes), min(max(max_k / p, PRICING[0]), PRICING[1]), 3 * HEAD_START),
+        Strand(_restart(ledger, seeds, sizes), 0.2, 3 * HEAD_START),
     ]
     if striding:
-        strands.append(_Strand(descend(ledger, seeds, sizes), 0.8, 2 * HEAD_START))
+        strands.append(Strand(descend(ledger, seeds, sizes), 0.8, 2 * HEAD_START))
     if striding and p <= FEW:
-        strands.append(_Strand(descend(ledger, seeds, sizes, level=True), 0.8, 2 * HEAD_START))
+        strands.append(Strand(descend(ledger, seeds, sizes, level=True), 0.8, 2 * HEAD_START))
     if p > TINY and 2 * max_k > p:
-        strands.append(_Strand(ascend(ledger, seeds, sizes[::-1]), 1.0, 0.0))
+        strands.append(Strand(ascend(ledger, seeds, sizes[::-1]), 1.0, 0.0))
     return strands
 
 
@@ -193,7 +194,7 @@ def _take_turns(ledger: Ledger, seeds: Seeds, sizes: Sequence[int]) -> Steps[Non
             strand.position += work / (strand.share * (LEADER if strand is leader else 1))
             yield work
 
-# %% ../../nbs/solving/schedule.ipynb #b030d305
+# %% ../../nbs/solving/schedule.ipynb #62cf8625
 def _settle_dense_pca(ledger: Ledger) -> Steps[None]:
     """k = p. The eigenvalue of a large matrix comes from an iteration, so it is a bound only once confirmed."""
     cov, everything = ledger.cov, np.arange(ledger.cov.p)
@@ -215,9 +216,9 @@ def _settle_dense_pca(ledger: Ledger) -> Steps[None]:
     ledger.tighten(cov.p, whole.threshold(1e-9))
 
 
-def _compare_all_pairs(cov: Covariance, max_k: int, budget: Budget) -> Steps[Pool]:
-    """The pass, with its progress on the bar and its work off the budget."""
-    steps, total, done = make_pool(cov, np.arange(cov.p), max_k), pass_work(cov.storage, max_k), 0.0
+def on_the_bar(steps: Steps[Pool], total: float, budget: Budget) -> Steps[Pool]:
+    """The pass over all pairs, with its progress on the bar and its `total` work off the budget."""
+    done = 0.0
     budget.status, budget.stage = "comparing all pairs", 0.0
     try:
         while True:
@@ -230,7 +231,8 @@ def _compare_all_pairs(cov: Covariance, max_k: int, budget: Budget) -> Steps[Poo
         budget.stage = None
 
 
-def _work(ledger: Ledger, sizes: Sequence[int], budget: Budget) -> Steps[None]:
+def close_gaps(ledger: Ledger, sizes: Sequence[int], budget: Budget) -> Steps[None]:
+    """All the work on an unconstrained problem. The budget is told how it goes, and is not looked at."""
     cov, max_k = ledger.cov, max(sizes)
     if max_k == cov.p:
         yield from uncharged(_settle_dense_pca(ledger))
@@ -238,7 +240,7 @@ def _work(ledger: Ledger, sizes: Sequence[int], budget: Budget) -> Steps[None]:
     yield from uncharged(prove_on_shortlist(ledger, sizes))
     if all(k == cov.p or ledger.settled(k) for k in sizes):
         return
-    pool = yield from _compare_all_pairs(cov, max_k, budget)
+    pool = yield from on_the_bar(make_pool(cov, np.arange(cov.p), max_k), pass_work(cov.storage, max_k), budget)
     bequeath(cov, pool.strongest[:, 0])
     yield from uncharged(prove_on_shortlist(ledger, sizes, pool))
     for work in _take_turns(ledger, Seeds(cov, pool, max_k), sizes):
@@ -259,7 +261,7 @@ def exact(problem: Problem, budget: Budget, *, start: Indices | None = None) -> 
         budget.spend()
         if budget.exhausted:
             return
-    for work in _work(ledger, sizes, budget):
+    for work in close_gaps(ledger, sizes, budget):
         yield from ledger.news(max(sizes))
         budget.spend(work)
         if budget.exhausted:

@@ -5,76 +5,55 @@
 # %% auto #0
 __all__ = ['Answer', 'solve', 'path', 'renormalise', 'certify']
 
-# %% ../../nbs/solving/solver.ipynb #916a1c5f
-from collections.abc import Callable, Iterator, Sequence
+# %% ../../nbs/solving/solver.ipynb #fbf6ed6a
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 
-from ..bounds.spectral import cheap_bounds
 from ..covariance.covariance import DATA_OPTIONS, Covariance, as_covariance, take_data_options
-from ..heuristics.first_guess import nested, ranking_around
-from ..problem.component import PROOF_TOLERANCE, Component, VariancePath, relative_gap, to_component
-from ..problem.problem import Problem
+from ..problem.component import Component, VariancePath
+from ..problem.constraints import CONSTRAINTS, Constraints, take_constraints
 from ..problem.proposals import Candidate, Findings, Method
-from ..runtime.arrays import largest
 from ..runtime.budget import Budget, Interrupted
-from ..runtime.checks import check_count, check_support, seconds_allowed
+from ..runtime.checks import check_support, seconds_allowed
 from ..runtime.long_steps import no_time
 from ..runtime.parallel import serial_blas
 from .methods import choose_method
+from .question import Question
 
 Answer = TypeVar("Answer")
 
-# %% ../../nbs/solving/solver.ipynb #ef74fb40
-def _stand_ins(cov: Covariance, missing: list[int], found: dict[int, Candidate]) -> Iterator[Candidate]:
-    """Reasonable variables, for the sizes that the method did not reach."""
-    if not found:
-        return nested(cov, largest(cov.diagonal, missing[-1]), missing)
-    support, eigenpair = found[min(found, key=lambda size: abs(size - missing[-1]))]
-    weights = (eigenpair or cov.top_eigenpair(support))[1]
-    return nested(cov, ranking_around(cov, support, weights, missing[-1]), missing)
-
-
-def _finish(cov: Covariance, sizes: Sequence[int], found: Findings) -> list[Component]:
-    """A component of each size, under the lowest bound known."""
-    candidates = found.candidates
-    if missing := [k for k in sizes if k not in candidates]:
-        candidates = candidates | {len(one.support): one for one in _stand_ins(cov.normalised(), missing, candidates)}
-    if sum(sizes) > cov.p:
-        cov = replace(cov, labels=cov.names)  # so that each name is made once
-    chosen = [(candidates[k], found.upper_bound(k)) for k in sizes]
-    if all(one.eigenpair and relative_gap(one.eigenpair[0], bound) <= PROOF_TOLERANCE for one, bound in chosen):
-        return [to_component(cov, one, bound) for one, bound in chosen]
-    bounds = cheap_bounds(cov.normalised(), max(sizes))
-    for k, bound in found.bounds.items():
-        bounds[:k] = np.minimum(bounds[:k], bound.value)  # v_k grows with k
-    return [to_component(cov, candidates[k], bounds[k - 1]) for k in sizes]
-
-# %% ../../nbs/solving/solver.ipynb #e50d63f1
+# %% ../../nbs/solving/solver.ipynb #69fed145
 @serial_blas()
 def _run(
-    cov: Covariance,
-    sizes: Sequence[int],
+    question: Question,
     method: str | Method,
     time_limit: float | None,
     options: dict[str, Any],
     present: Callable[[list[Component]], Answer],
 ) -> Answer:
     """Run a method to its end, its time limit or Ctrl-C, and present a component of each size."""
-    choice, seconds, found = choose_method(method, options), seconds_allowed(time_limit), Findings()
+    choice, seconds = choose_method(method, options), seconds_allowed(time_limit)
     if (start := choice.options.get("start")) is not None:
-        choice = replace(choice, options={**choice.options, "start": check_support(start, cov.names, "start")})
+        choice = replace(choice, options={**choice.options, "start": question.inside(start, "start")})
+    found = Findings(question.problem.size_of)
     try:
         with Budget(seconds=seconds) as budget:
-            found.follow(choice(Problem(cov.normalised(), sizes), budget), budget)
-            return present(_finish(cov, sizes, found))
+            found.follow(choice(question.problem, budget), budget)
+            return present(question.answers(found))
     except KeyboardInterrupt:
         with no_time():
-            raise Interrupted(present(_finish(cov, sizes, found))) from None
+            raise Interrupted(present(question.answers(found))) from None
 
-# %% ../../nbs/solving/solver.ipynb #61c0a710
+
+def _read(cov: Any, options: dict[str, Any]) -> tuple[Covariance, Constraints]:
+    """The matrix and the constraints, whose arguments are taken out of `options`."""
+    read = as_covariance(cov, **take_data_options(options))
+    return read, take_constraints(options, lambda: read.names)
+
+# %% ../../nbs/solving/solver.ipynb #89d9f611
 def solve(
     cov: Any, k: int, method: str | Method = "auto", time_limit: float | None = None, **options: Any
 ) -> Component:
@@ -90,14 +69,17 @@ def solve(
     time_limit : seconds, in place of the default budget. It is kept to within a second or a tenth, apart from reading
         the data and compiling. With "auto" and "exact", more time never gives a worse answer.
     **options : the method's own, such as `start`, a support to start from. With data, also those of
-        `Covariance.from_data`, such as `scale=True` and `missing`.
+        `Covariance.from_data`, such as `scale=True` and `missing`. And the constraints, which combine:
+    nonnegative : no loading is negative, so some of the k may be zero.
+    include, exclude : names or positions of variables that must be in, where they count towards k, or out.
+    groups : a label for each variable, as a list or by name. k then counts whole groups.
+    one_per : a label for each variable. No label is chosen twice.
 
     Raises
     ------
     Interrupted : on Ctrl-C. Its `result` is the best component so far.
     """
-    cov = as_covariance(cov, **take_data_options(options))
-    return _run(cov, [check_count(k, "k", cov.p)], method, time_limit, options, lambda found: found[0])
+    return _run(Question(*_read(cov, options), k), method, time_limit, options, lambda found: found[0])
 
 
 def path(
@@ -105,13 +87,12 @@ def path(
 ) -> VariancePath:
     """The best component for each k from 1 to `max_k`, which is by default 30, or p if that is less.
 
+    With `include` it starts at the number included, and by default it ends where the constraints allow no more.
     The other parameters are those of `solve`. One budget serves the whole path.
     """
-    cov = as_covariance(cov, **take_data_options(options))
-    max_k = min(cov.p, 30) if max_k is None else check_count(max_k, "max_k", cov.p)
-    return _run(cov, range(1, max_k + 1), method, time_limit, options, VariancePath)
+    return _run(Question(*_read(cov, options), max_k, every=True), method, time_limit, options, VariancePath)
 
-# %% ../../nbs/solving/solver.ipynb #88a30497
+# %% ../../nbs/solving/solver.ipynb #4c236861
 def renormalise(cov: Any, loadings: Any) -> Component:
     """The best component on the variables where `loadings` is not zero, with a cheap bound."""
     cov = as_covariance(cov)
@@ -121,22 +102,25 @@ def renormalise(cov: Any, loadings: Any) -> Component:
     support = np.flatnonzero(vector)
     found = Findings()
     found.take(Candidate(support))
-    return _finish(cov, [len(support)], found)[0]
+    return Question(cov, Constraints(), len(support)).answers(found)[0]
 
 
 def certify(cov: Any, support: Any, time_limit: float | None = None, **options: Any) -> Component:
     """The component on a support of your own, with the best bound that can be proved for its size.
 
     `support` holds column positions or names. The result's `gap` says how much better any other variables could be.
-    With data, `options` are those of `Covariance.from_data`.
+    `options` are the constraints of `solve`, which the support must obey, and those of `Covariance.from_data`.
     """
-    cov = as_covariance(cov, **take_data_options(options))
+    cov, asked = _read(cov, options)
     if options:
-        raise TypeError(f"certify has no option {next(iter(options))!r}. Its options: {', '.join(DATA_OPTIONS)}.")
+        known = ", ".join(DATA_OPTIONS + CONSTRAINTS)
+        raise TypeError(f"certify has no option {next(iter(options))!r}. Its options: {known}.")
     variables = check_support(support, cov.names)
+    question = Question(cov, asked, len(asked.groups_of(variables) or variables))
+    own = Candidate(question.inside(variables, "support"))
 
     def present(found: list[Component]) -> Component:
-        own, best = to_component(cov, Candidate(variables)), found[0]
-        return replace(own, upper_bound=max(best.upper_bound, own.variance + own.rounding), rounding=best.rounding)
+        part, best = question.component(own), found[0]
+        return replace(part, upper_bound=max(best.upper_bound, part.variance + part.rounding), rounding=best.rounding)
 
-    return _run(cov, [len(variables)], "auto", time_limit, {"start": variables}, present)
+    return _run(question, "auto", time_limit, {"start": variables}, present)
