@@ -73,7 +73,7 @@ def run(data: Data) -> Iterator[Row]:
     for name in data.pick("leukemia", "prostate"):
         yield five_against_one(name, data.load(name))
     yield five_against_one("planted, 150 × 20,000", planted(150, 20_000, 10, factors=5, seed=0))
-    yield five_against_one("counts, 10,000 × 10,000, 5 % filled", counts(10_000, 10_000, 0.05, modules=5))
+    yield five_against_one("counts, 10,000 × 8,000, 5 % filled", counts(10_000, 8_000, 0.05, modules=5))
     megabytes, outcome = peak_memory(decompose_wide_data)
     yield Row("100 × 30,000, three components (the matrix would take 7,200 MB)", f"{megabytes:.0f} MB, {outcome}")
     chosen = [sp.choose_k(planted(100, 500, 10, factors=1, seed=seed)).k for seed in range(10)]

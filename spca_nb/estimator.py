@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['DEFAULT_K', 'SparsePCA']
 
-# %% ../nbs/estimator.ipynb #3e27581a
+# %% ../nbs/estimator.ipynb #00f5f9ae
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
@@ -14,7 +14,8 @@ from typing import Any, Self, cast
 
 import numpy as np
 
-from .components.decomposition import decompose
+from .components.decomposition import Decomposition, decompose
+from .components.panels import panel
 from .components.scores import NewSamples, regression_on_scores
 from .covariance.adjusted import MISSING
 from .covariance.batches import Batches
@@ -28,6 +29,7 @@ from .problem.rules import make_rules
 from .runtime.arrays import Flags, Floats, Indices
 from spca_nb.runtime.checks import (
     check_choice,
+    check_flag,
     check_table,
     defines,
     is_dask,
@@ -101,7 +103,7 @@ def _check_mean(mean: Any, cov: Covariance) -> Floats:
         raise ValueError("mean lists the variables in another order than cov. Give both in the same order.")
     return check_table(np.broadcast_to(mean, (1, cov.p)), "mean")[0].flatten()
 
-# %% ../nbs/estimator.ipynb #be250000
+# %% ../nbs/estimator.ipynb #fa04a10d
 class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
     """Principal components of exactly k variables each, with a proof or a bound for each.
 
@@ -116,6 +118,8 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         fit; under "drop", a gap in a variable that some component uses makes that sample's scores NaN.
     method, deflation, time_limit : as in `decompose`.
     method_options : a dict of the method's own options.
+    joint : as in `decompose`. It needs deflation="orthogonal" or "disjoint".
+    panel : let all the components share one set of k variables, as `spca_nb.panel` does.
     nonnegative, include, exclude, groups, one_per : the constraints of `solve`, for every component.
 
     Attributes
@@ -126,13 +130,15 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     explained_variance_, explained_variance_ratio_ : what each component adds to the earlier ones (the adjusted
         variance), and that over the total variance.
     upper_bounds_, optimal_ : given the earlier components, a bound on the variance of any k variables on the deflated
-        matrix, and whether this component is proved to reach it.
+        matrix, and whether this component is proved to reach it. With `joint` or `panel` they refer to the whole set.
     decomposition_ : the whole `Decomposition`, with the variables' names.
     """
 
     # For pickles that lack them.
     method_options: dict[str, Any] | None = None
     missing: str | None = None
+    joint: bool = False
+    panel: bool = False
     nonnegative: bool = False
     include: Any = None
     exclude: Any = None
@@ -152,6 +158,8 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         deflation: str = "schur",
         time_limit: float | None = None,
         method_options: dict[str, Any] | None = None,
+        joint: bool = False,
+        panel: bool = False,
         nonnegative: bool = False,
         include: Any = None,
         exclude: Any = None,
@@ -166,6 +174,8 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         self.deflation = deflation
         self.time_limit = time_limit
         self.method_options = method_options
+        self.joint = joint
+        self.panel = panel
         self.nonnegative = nonnegative
         self.include = include
         self.exclude = exclude
@@ -241,16 +251,26 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         cov = Covariance.from_data(table, scale=self.scale, missing=missing, weights=weights, covariates=covariates)
         return self._fit(cov)
 
+    def _search(self, cov: Covariance, k: Any, constraints: dict[str, Any]) -> Decomposition:
+        method, options = (
+            choose_method(self.method, self.method_options),
+            {"time_limit": self.time_limit, **constraints},
+        )
+        if not check_flag(self.panel, "panel"):
+            return decompose(
+                cov, k, self.n_components, method=method, deflation=self.deflation, joint=self.joint, **options
+            )
+        if self.joint or self.method != "auto" or self.method_options or self.deflation != "schur":
+            raise ValueError("panel=True has a search of its own. Leave out joint, method and deflation.")
+        return panel(cov, k, cast(int, 1 if self.n_components is None else self.n_components), **options)
+
     def _fit(self, cov: Covariance) -> Self:
         asked = take_constraints({name: getattr(self, name) for name in CONSTRAINTS}, lambda: cov.names)
         k = min(DEFAULT_K, cov.p) if self.k is None else self.k
         if self.k is None and asked.given:
             k = len(make_rules(asked, cov.names, DEFAULT_K, or_fewer=True)[1].example)
-        method, wanted = choose_method(self.method, self.method_options), self.n_components
-        parts = decompose(
-            cov, k, wanted, method=method, deflation=self.deflation, time_limit=self.time_limit, **asked.given
-        )
-        if not parts:
+        parts, wanted = self._search(cov, k, asked.given), self.n_components
+        if not parts or parts.variance <= 0:
             raise ValueError("No component has positive variance, so there is nothing to explain.")
         if wanted is not None and wanted < 1 and parts.stop_reason:
             reached = f"The components explain {parts.explained_variance_ratio.sum():.1%} of the variance"
@@ -260,7 +280,7 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         self.explained_variance_ = parts.explained_variance
         self.explained_variance_ratio_ = parts.explained_variance_ratio
         self.upper_bounds_ = np.array([part.upper_bound for part in parts])
-        self.optimal_ = np.array([part.optimal for part in parts])
+        self.optimal_ = np.array([parts.optimal if parts.together else part.optimal for part in parts])
         self._regression = regression_on_scores(cov, parts.loadings)
         preparation = cov.preparation
         if preparation is not None and self.missing and not cov.missing:  # the fit had no gaps, but new samples may

@@ -15,7 +15,7 @@ from spca_nb import cli
 from spca_nb.problem.constraints import CONSTRAINTS
 from spca_nb.solving import constrained
 from spca_nb.solving.methods import WITHIN_RULES
-from tools.testing import awkward_data, awkward_matrices, true_constrained
+from tools.testing import awkward_data, awkward_matrices, exact_covariance, true_constrained
 
 P = 8
 COMBINATIONS = [names for count in (1, 2, 5) for names in itertools.combinations(CONSTRAINTS, count)]
@@ -46,11 +46,6 @@ def assert_brackets(part, A, truth):
     slack = 1e-11 * np.abs(A[np.ix_(part.support, part.support)]).max()
     assert part.variance - slack <= truth <= part.upper_bound + 1e-12 * abs(truth)
     assert abs(part.loadings @ A @ part.loadings - part.variance) <= slack
-
-
-def exact_covariance(X):
-    centred = X.astype(np.longdouble) - X.astype(np.longdouble).mean(axis=0)
-    return (centred.T @ centred / (len(X) - 1)).astype(float)
 
 
 @pytest.mark.parametrize("names", COMBINATIONS, ids="+".join)

@@ -69,7 +69,7 @@ def test_the_rough_pass_on_sparse_data_is_a_close_upper_bound(scale, monkeypatch
     X = uneven_counts(2500, 900, 0)
     cov = sp.Covariance.from_data(scipy.sparse.csr_array(X), scale=scale).normalised()
     assert cov.storage.rough()[1].any()
-    A = np.corrcoef(X.T) if scale else np.cov(X.T)
+    A = np.cov((X / np.where(X.any(axis=0) & scale, X.std(axis=0), 1.0)).T)  # a gene that is never seen stays 0
     truth = sorted_neighbours(A * cov.trace / np.trace(A), 4)
     lists = finish(neighbours(cov, np.arange(900), 4))
     assert np.all(lists >= truth) and np.all(lists <= truth + 1e-3 * cov.diagonal.max())

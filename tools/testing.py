@@ -47,6 +47,13 @@ def awkward_matrices(p: int, seed: int) -> Iterator[tuple[str, Floats]]:
     yield "negative definite", -noise @ noise.T - np.eye(p)
 
 
+def exact_covariance(X: Floats) -> Floats:
+    """The covariance of a table, computed in higher precision."""
+    shifted = X.astype(np.longdouble) - X[0]
+    centred = shifted - shifted.mean(axis=0)
+    return (centred.T @ centred / (len(X) - 1)).astype(float)
+
+
 def true_optimum(A: Floats, k: int) -> float:
     """The largest top eigenvalue of any k × k principal block, by trying them all."""
     supports = np.array(list(combinations(range(len(A)), k)))

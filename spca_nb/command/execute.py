@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['execute']
 
-# %% ../../nbs/command/execute.ipynb #c709c41b
+# %% ../../nbs/command/execute.ipynb #35d36b41
 import io
 import os
 import sys
@@ -18,7 +18,8 @@ from .options import Options, check_options, outputs_of, parse, reading_of
 from .picture import picture_of
 from .preparing import Prepared, constraints_of, in_flags, prepare
 from .reports import Answer, Notes, components_of, describe, show, tell
-from ..components.decomposition import decompose
+from ..components.decomposition import Decomposition, decompose
+from ..components.panels import panel
 from ..components.selection import choose_k
 from ..files.outputs import components_csv, write_whole
 from ..files.readers import read_samples
@@ -26,7 +27,7 @@ from ..problem.constraints import Constraints, take_constraints
 from ..runtime.budget import Interrupted
 from ..solving.solver import path
 
-# %% ../../nbs/command/execute.ipynb #e37ad818
+# %% ../../nbs/command/execute.ipynb #062da879
 def _sizes(prepared: Prepared, options: Options, asked: Constraints, notes: Notes) -> list[int]:
     p = prepared.cov.p
     if (options.components or 0) > p:
@@ -49,8 +50,14 @@ def _answer(prepared: Prepared, options: Options, notes: Notes) -> Answer:
     if options.path:
         return path(prepared.cov, max(sizes, default=None), **search)
     k = sizes if len(sizes) > 1 else sizes[0]
-    parts = decompose(prepared.cov, k, options.components, deflation=options.deflation, **search)
-    if not parts.components:
+    if options.panel:
+        parts: Decomposition = panel(
+            prepared.cov, sizes[0], options.components or 1, time_limit=options.time_limit, **asked.given
+        )
+    else:
+        deflation = options.deflation or ("orthogonal" if options.joint else "schur")
+        parts = decompose(prepared.cov, k, options.components, deflation=deflation, joint=options.joint, **search)
+    if parts.variance <= 0:
         raise ValueError("There is no variance to explain: no combination of these variables has any.")
     return parts
 

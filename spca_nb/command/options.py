@@ -51,7 +51,7 @@ class _Parser(argparse.ArgumentParser):
         say(f"{self.format_usage()}{self.prog}: error: {message}\n")
         raise SystemExit(2)
 
-# %% ../../nbs/command/options.ipynb #f953beda
+# %% ../../nbs/command/options.ipynb #8eb39dfe
 def _add_reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("what the table is").add_argument
     add("--describe", action="store_true", help="show how the file was read, and stop")
@@ -81,7 +81,9 @@ def _add_question(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the question").add_argument
     add("-k", type=_sizes, help="variables in each component, a list such as 7,4,4, or auto")
     add("--components", type=int, metavar="R", help="how many components (default: one for each k)")
-    add("--deflation", choices=DEFLATIONS, default="schur", metavar="D", help="one of %(choices)s (default: schur)")
+    add("--deflation", choices=DEFLATIONS, metavar="D", help="one of %(choices)s (default: schur)")
+    add("--joint", action="store_true", help="choose orthogonal or disjoint components together, for the best total")
+    add("--panel", action="store_true", help="let all the components share one set of k variables")
     add("--path", action="store_true", help="the best component of every size up to k")
     add("--method", choices=METHODS, default="auto", metavar="M", help="one of %(choices)s (default: auto)")
     add("--time-limit", type=float, metavar="S", help="seconds to search, in place of the default budget")
@@ -130,7 +132,7 @@ def reading_of(options: Options) -> Reading:
     """The options that say how to read the file."""
     return Reading(**{field.name: getattr(options, field.name) for field in dataclasses.fields(Reading)})
 
-# %% ../../nbs/command/options.ipynb #a55e9024
+# %% ../../nbs/command/options.ipynb #7ad11723
 def needing_samples(options: Options) -> list[str]:
     """The flags that were given, and that a covariance matrix cannot honour."""
     flags = [f"--{name}" for name in ("log", "weights", "adjust", "scores") if getattr(options, name)]
@@ -153,6 +155,10 @@ def check_options(options: Options) -> None:
             raise ValueError(f"-k lists {len(sizes)} components, but --components is {options.components}.")
     if options.path and (options.components or len(sizes)) > 1:
         raise ValueError("--path follows one component. Give a single -k, and leave out --components.")
+    if len(questions := [f"--{name}" for name in ("path", "joint", "panel") if getattr(options, name)]) > 1:
+        raise ValueError(f"{questions[0]} and {questions[1]} ask different questions. Give one.")
+    if options.panel and (len(sizes) > 1 or options.k == "auto" or options.deflation or options.method != "auto"):
+        raise ValueError("--panel takes one number for -k, and has a search of its own: no --method or --deflation.")
     if options.time_limit is not None:
         check_number(options.time_limit, "--time-limit", allow_zero=True)
     if options.covariance and options.missing:

@@ -73,7 +73,7 @@ def _as_matrix(samples: Samples, scale: bool) -> Covariance:
     cov = Covariance.from_matrix(values, names)
     return as_correlations(cov, "--scale") if scale else cov
 
-# %% ../../nbs/command/preparing.ipynb #19b4e726
+# %% ../../nbs/command/preparing.ipynb #886fc4b6
 def constraints_of(options: Options, names: list[str], notify: Notify) -> dict[str, Any]:
     """The constraints that the flags ask for, as arguments of `solve`."""
     asked: dict[str, Any] = {"nonnegative": True} if options.nonnegative else {}
@@ -92,7 +92,7 @@ def in_flags(message: str) -> str:
     message = re.sub(r"""missing=["'](\w+)["']""", r"--missing \1", message)
     message = re.sub(r"""deflation=["'](\w+)["']""", r"--deflation \1", message).replace("one_per", "--one-per")
     message = re.sub(r"\bX has", "The table has", message)
-    return re.sub(r"\b(of|in) X\b", r"\1 the table", message).replace("scale=True", "--scale")
+    return re.sub(r"\b(of|in) X\b", r"\1 the table", re.sub(r"\b(scale|joint)=True", r"--\1", message))
 
 
 def _note_on(finding: Dominance, samples: Samples, options: Options) -> str:

@@ -5,13 +5,14 @@
 # %% auto #0
 __all__ = ['Answer', 'SHOWN_SAMPLES', 'tell', 'Notes', 'components_of', 'show', 'describe']
 
-# %% ../../nbs/command/reports.ipynb #423a6971
+# %% ../../nbs/command/reports.ipynb #7a62ad3b
 import json
 from typing import Any
 
 import numpy as np
 
 from ..components.decomposition import Decomposition
+from ..components.panels import Panel
 from ..files.samples import Samples
 from ..problem.component import LOST_DIGITS, Component, VariancePath
 from ..runtime.checks import is_sparse
@@ -20,7 +21,7 @@ from ..runtime.display import MOST_ROWS, Table, say, visible
 Answer = Decomposition | VariancePath
 SHOWN_SAMPLES = 3  # by --describe; enough to see that the first row is no header
 
-# %% ../../nbs/command/reports.ipynb #24b1132c
+# %% ../../nbs/command/reports.ipynb #4fdcd7da
 def tell(text: str) -> None:
     """Write one line to standard error."""
     say(f"spca: {visible(text)}\n")
@@ -62,7 +63,11 @@ def show(answer: Answer, as_json: bool, notes: Notes) -> None:
         record: dict[str, Any] = {"components": list(map(_as_record, parts)), "notes": notes}
         if isinstance(answer, VariancePath):
             record["path"] = [{"k": part.k} | _as_record(part) for part in answer]
+        elif answer.together:
+            record["total"] = {name: getattr(answer, name) for name in ("variance", "upper_bound", "optimal")}
         print(json.dumps(record), flush=True)
+    elif isinstance(answer, Panel):
+        print(answer, flush=True)
     else:
         print("\n\n".join(map(str, [*parts, answer] if len(answer) > 1 else parts)), flush=True)
 

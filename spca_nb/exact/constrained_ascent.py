@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['FIRST_SEEDS', 'RuledLedger', 'Climber']
 
-# %% ../../nbs/exact/constrained_ascent.ipynb #3e7bb6a7
+# %% ../../nbs/exact/constrained_ascent.ipynb #35501c3a
 import math
 from collections.abc import Iterable
 
@@ -24,7 +24,7 @@ from ..problem.rules import Rules
 from ..runtime.arrays import Floats, Indices, largest
 from ..runtime.budget import Steps
 
-FIRST_SEEDS = 2  # for each size on the way up; the search finds what they miss
+FIRST_SEEDS = 1  # for each size on the way up; the search finds what is missed
 
 # %% ../../nbs/exact/constrained_ascent.ipynb #d3ac0397
 class RuledLedger(Ledger):

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['CONSTRAINTS', 'UNCONSTRAINED', 'Constraints', 'only_constraints', 'take_constraints']
 
-# %% ../../nbs/problem/constraints.ipynb #d7c8716d
+# %% ../../nbs/problem/constraints.ipynb #02d5185e
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence, Set
 from typing import Any, NamedTuple, cast
 
@@ -28,6 +28,11 @@ class Constraints(NamedTuple):
     def given(self) -> dict[str, Any]:
         """Those that are in force, as arguments of `solve`."""
         return {name: value for name, value in self._asdict().items() if value is not None and value is not False}
+
+    def allow_only(self, names: Sequence[str], who: str) -> None:
+        """Refuse any other constraint, in the name of `who`."""
+        if others := [name for name in self.given if name not in names]:
+            raise ValueError(f"{who} cannot honour {' or '.join(others)}. It takes only {' and '.join(names)}.")
 
     def groups_of(self, support: Indices) -> list[Hashable] | None:
         """The labels of the groups that a support touches, if there are groups."""
