@@ -73,10 +73,14 @@ def single_cells() -> Iterator[Row]:
         case = f"{CELLS:,} cells of {GENES:,} genes, 5 % filled" + ", scaled" * scale
         measured = f"{duration(seconds)} ({seconds / peer:.3f} × SciPy's `X.T @ X`), {megabytes:.0f} MB"
         yield Row(case, measured, "proved, ≤ 0.25 ×, under 1.5 GB", proved and seconds <= peer / 4 and megabytes < 1500)
-    few = counts(CELLS // 2, GENES // 4, 0.05)
+    yield from tenfold(X[: CELLS // 5])
+    yield from tenfold(counts(CELLS // 2, GENES // 4, 0.05))  # the larger has as many entries as its matrix
+
+
+def tenfold(few: Any) -> Iterator[Row]:
     many = scipy.sparse.vstack([few] * 10, format="csr")
     for scale in (False, True):
-        short, long = (timed(partial(ours, table, scale), 2, warm=False)[0] for table in (few, many))
+        short, long = (timed(partial(ours, table, scale), 1, warm=False)[0] for table in (few, many))
         case = f"{few.shape[0]:,} → {many.shape[0]:,} cells of {few.shape[1]:,} genes" + ", scaled" * scale
         yield Row(case, f"{duration(short)} → {duration(long)} ({long / short:.1f} ×)", "≤ 10 ×", long <= 10 * short)
 

@@ -43,6 +43,15 @@ CASES: dict[str, Callable[..., Any]] = {
     "auto, k = p − 10": lambda cov, time_limit: sp.solve(cov, cov.p - 10, time_limit=time_limit),
     "path to k = 1,000": partial(sp.path, max_k=1000),
     "three components, k = 10": partial(sp.decompose, k=10, n_components=3),
+    "non-negative, k = 10": partial(sp.solve, k=10, nonnegative=True),
+    "non-negative, k = 1,000": partial(sp.solve, k=1000, nonnegative=True),
+    "3 groups of 100": lambda cov, time_limit: sp.solve(cov, 3, time_limit=time_limit, groups=np.arange(cov.p) // 100),
+    "one for each label, path to k = 300": lambda cov, time_limit: sp.path(
+        cov, 300, time_limit=time_limit, one_per=np.arange(cov.p) // 3
+    ),
+    "three joint components, k = 10": partial(sp.decompose, k=10, n_components=3, deflation="orthogonal", joint=True),
+    "a panel of 30 for 3": partial(sp.panel, k=30, n_components=3),
+    "a panel of 1,000 for 3": partial(sp.panel, k=1000, n_components=3),
     "l0_bounds to k = 100": partial(sp.l0_bounds, max_k=100),
     "l0_relaxation": lambda cov, time_limit: sp.l0_relaxation(cov, cov.diagonal.max() / 4, time_limit=time_limit),
     "dspca, k = 10": partial(sp.dspca, k=10),

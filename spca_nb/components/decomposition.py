@@ -41,7 +41,7 @@ NAMES_SHOWN = 4  # of a component's variables, which keeps its row of the table 
 BAND_ENTRIES = 4_000_000  # of the matrix that are looked at together: 32 MB
 LOOK_AHEAD = 3  # components that share the time left, when the search may end after any of them
 
-# %% ../../nbs/components/decomposition.ipynb #543cedc2
+# %% ../../nbs/components/decomposition.ipynb #97a6bf95
 @dataclass(frozen=True, eq=False, repr=False)
 class Decomposition(Printable):
     """Sparse components in the order found. `parts[0]` is the first.
@@ -94,7 +94,7 @@ class Decomposition(Printable):
     @property
     def optimal(self) -> bool:
         """Whether it is proved that no other set does better, to a relative 1e-6."""
-        return self.gap <= PROOF_TOLERANCE
+        return bool(self.gap <= PROOF_TOLERANCE)
 
     @property
     def together(self) -> bool:
@@ -133,7 +133,7 @@ class Decomposition(Printable):
         stop += f". {LOST_DIGITS}" * any(part.limited_by_rounding for part in self)
         if self.together:
             title, rows = (
-                f"{title}; chosen together: {self.verdict}",
+                f"{title}, counting shared variance once; chosen together: {self.verdict}",
                 [[*row[:3], f"{part.variance:.6g}"] for row, part in zip(rows, self, strict=True)],
             )
             return Table(title + stop, ["component", "k", "explained", "variance"], rows, self.notes)

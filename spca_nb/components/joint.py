@@ -44,7 +44,7 @@ GAIN = 1e-9  # relative; a total must rise by more to count as better
 
 Part = tuple[Indices, Floats]  # a sorted support and its loadings
 
-# %% ../../nbs/components/joint.ipynb #2580392f
+# %% ../../nbs/components/joint.ipynb #31d540bf
 @dataclass(frozen=True)
 class _Counted(Choice):
     """A method that adds up its work."""
@@ -212,7 +212,7 @@ class Joint:
         scored = [(*score_variance(self.cov, *part), *part) for part in self.parts]
         ranked = sorted(scored, key=lambda one: -one[0])
         rounding = sum(one[1] for one in scored)
-        slack, parts = max(self.bound - self.value, 0.0) + rounding, []
+        slack, parts = float(max(self.bound - self.value, 0.0) + rounding), []
         for k in self.sizes[: len(scored)]:
             variance, _, support, weights = ranked.pop(next(j for j, one in enumerate(ranked) if len(one[2]) == k))
             support, weights = kept[support], fix_sign(weights)

@@ -62,7 +62,7 @@ def _as_panel(cov: Covariance, parts: list[Component], bound: float) -> Panel:
     variances, loadings = np.array([part.variance for part in parts]), np.array([part.loadings for part in parts])
     return Panel(tuple(parts), loadings, np.maximum(variances, 0.0), variances, cov.trace, None, bound)
 
-# %% ../../nbs/components/panels.ipynb #1d87897a
+# %% ../../nbs/components/panels.ipynb #f17af155
 class _Course:
     """A search, and the lowest bound on its shifted matrix."""
 
@@ -102,8 +102,8 @@ class _Course:
         best, r, cov = search.best, search.r, question.cov
         variances = inner.unit * (best.values[:r] - search.shift)
         eigenvalue_error = 4 * search.k * EPSILON * inner.unit * max(best.values[0], search.shift)
-        rounding = 2 * r * (float(inner.allowance(search.k, inner.unit * best.values[0])) + eigenvalue_error)
-        slack = inner.unit * max(self.bound - best.value, 0.0) + rounding
+        rounding = 2 * r * float(inner.allowance(search.k, inner.unit * best.values[0]) + eigenvalue_error)
+        slack = float(inner.unit * max(self.bound - best.value, 0.0) + rounding)
         support = best.variables if question.kept is None else question.kept[best.variables]
         names, weights = cov.names_of(support), map(fix_sign, best.vectors[:, :r].T)
         parts = [

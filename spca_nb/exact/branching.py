@@ -7,7 +7,7 @@ M = B + B[:, S] (tI − B[S, S])⁻¹ B[S, :] does on T, where B is A, or A⁺ i
 __all__ = ['SIMPLE', 'MOST_DENSE', 'MOST_CELLS', 'MOST_CROSSED', 'SMALL_UNION', 'ROW_STEPS', 'MEMORY', 'NODE_WORK', 'TURN_WORK',
            'READ_WORK', 'FORM_WORK', 'Search']
 
-# %% ../../nbs/exact/branching.ipynb #0b9d6976
+# %% ../../nbs/exact/branching.ipynb #12562d19
 import math
 from dataclasses import dataclass
 
@@ -35,7 +35,7 @@ SMALL_UNION = 100  # variables of a node that are few enough to be bounded all t
 ROW_STEPS = 8  # of the row test's weights; later ones seldom change the verdict
 MEMORY = 0.2  # of a weight in the next, without which two labels can pass the weight back and forth
 # Work, from rough timings.
-NODE_WORK, TURN_WORK, READ_WORK, FORM_WORK = 1.2e5, 1.5e4, 2.5, 15
+NODE_WORK, TURN_WORK, READ_WORK, FORM_WORK = 1.2e5, 1.5e4, 1.3, 10
 
 # %% ../../nbs/exact/branching.ipynb #7b2d64aa
 @kernel

@@ -59,11 +59,11 @@ def tops_of(cov: Covariance, rules: Rules) -> Steps[Floats]:
         yield eigen_work(min(len(variables), LARGEST_BLOCK))
     return tops
 
-# %% ../../nbs/exact/links.ipynb #7b6481fd
+# %% ../../nbs/exact/links.ipynb #1218518f
 def list_links(cov: Covariance, rules: Rules, items: Indices, count: int) -> Steps[Pool]:
     """Sorted items, with bounds on each one's `count` largest links to others of different labels."""
-    binds = rules.nonnegative or "one_per" in rules.names
-    if not rules.grouped and len(items) > (MOST_RELISTED if binds else SMALL_CORE):
+    blind = not rules.grouped and "one_per" not in rules.names
+    if blind and len(items) > (MOST_RELISTED if rules.nonnegative else SMALL_CORE):
         return (yield from make_pool(cov, items, count + 1))
     count, columns = max(min(count, MOST_NEIGHBOURS), 1), rules.variables(items)
     is_new = np.diff(rules.first_labels[items], prepend=-1) != 0

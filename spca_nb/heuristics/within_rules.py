@@ -5,11 +5,11 @@ positive entries of Ax count."""
 
 # %% auto #0
 __all__ = ['EVERY_RULE', 'WEIGHED', 'MOST_RETURNS', 'padded', 'weigh', 'scores_of', 'step', 'climb', 'around', 'by_variance',
-           'by_loadings', 'rough_loadings', 'extend', 'swap', 'rules_of', 'sort_within', 'threshold_within',
+           'growing', 'by_loadings', 'rough_loadings', 'extend', 'swap', 'rules_of', 'sort_within', 'threshold_within',
            'greedy_within', 'forward_within', 'power_within', 'first_swap_within', 'best_swap_within']
 
-# %% ../../nbs/heuristics/within_rules.ipynb #d69de367
-from collections.abc import Callable, Iterator
+# %% ../../nbs/heuristics/within_rules.ipynb #181dfeca
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -24,6 +24,7 @@ from ..problem.proposals import Proposals
 from ..problem.rules import Rules
 from ..runtime.arrays import Floats, Indices, largest
 from ..runtime.budget import Budget, Steps, finish, while_allowed
+from ..runtime.long_steps import fits
 
 EVERY_RULE = ("nonnegative", "include", "groups", "one_per")
 WEIGHED = 16  # items for one addition; the best is nearly always among the first few by score
@@ -61,7 +62,7 @@ def weigh(cov: Covariance, rules: Rules, items: Indices) -> Incumbent:
         best = rival
     return padded(best, support)
 
-# %% ../../nbs/heuristics/within_rules.ipynb #a504d5d5
+# %% ../../nbs/heuristics/within_rules.ipynb #3ad14819
 def scores_of(rules: Rules, pull: Floats) -> Floats:
     """What each item adds to the tangent whose slope is `pull`."""
     squares = (np.maximum(pull, 0.0) if rules.nonnegative else pull) ** 2
@@ -97,6 +98,15 @@ def around(cov: Covariance, rules: Rules, item: int, k: int) -> Incumbent:
 def by_variance(cov: Covariance, rules: Rules, k: int) -> Incumbent:
     """The allowed items with the most variance."""
     return weigh(cov, rules, rules.pick(np.add.reduceat(cov.diagonal, rules.starts[:-1]), k))
+
+
+def growing(cov: Covariance, rules: Rules, sizes: Sequence[int]) -> Iterator[Incumbent]:
+    """Nested choices of these sizes, by variance. Once time is up, the newer items get loadings of zero."""
+    items, last = rules.pick(np.add.reduceat(cov.diagonal, rules.starts[:-1]), sizes[-1]), None
+    for k in sizes:
+        if last is None or k == sizes[-1] or fits(step_work(cov, rules.widest(k))):
+            last = weigh(cov, rules, items[:k])
+        yield padded(last, np.sort(rules.variables(items[:k])))
 
 
 def by_loadings(cov: Covariance, rules: Rules, loadings: Floats, k: int) -> Incumbent:

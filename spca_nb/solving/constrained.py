@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['exact_within', 'auto_within', 'exhaustive_within']
 
-# %% ../../nbs/solving/constrained.ipynb #f83e86aa
+# %% ../../nbs/solving/constrained.ipynb #2676a9cf
 import math
 from collections.abc import Iterator, Sequence
 from itertools import combinations
@@ -36,7 +36,7 @@ from ..problem.incumbent import MARGIN, Incumbent
 from ..problem.problem import Problem, honours
 from ..problem.proposals import Proposals
 from ..runtime.arrays import Indices
-from ..runtime.budget import Budget, Steps, finish, uncharged, while_allowed
+from ..runtime.budget import Budget, Steps, finish, seconds_left, uncharged, while_allowed
 from spca_nb.solving.schedule import (
     DEFAULT_WORK,
     EXPLORED,
@@ -50,7 +50,7 @@ from spca_nb.solving.schedule import (
     on_the_bar,
 )
 
-# %% ../../nbs/solving/constrained.ipynb #22c84b96
+# %% ../../nbs/solving/constrained.ipynb #2c6c5029
 def _explore(climber: Climber, sizes: Sequence[int]) -> Steps[None]:
     """Give each size the cheap bound and an incumbent, and then try many seeds and swaps."""
     ledger = climber.ledger
@@ -82,7 +82,8 @@ def _without_rules(ledger: RuledLedger, sizes: Sequence[int]) -> Steps[None]:
             if (best := free.best.get(width)) is not None and tried.get(k) is not best and not ledger.settled(k):
                 tried[k], pull = best, cov.combine(best.support, best.weights)
                 ledger.offer((yield from climb(cov, rules, by_loadings(cov, rules, pull, k))))
-        if work is None:
+        reached = (free.best[width].value if width in free.best else -math.inf for width in widths)
+        if work is None or all(value >= ledger.bounds[k] for k, value in zip(sizes, reached, strict=True)):
             return
         yield work
 
@@ -111,12 +112,14 @@ def _work(ledger: RuledLedger, sizes: Sequence[int], budget: Budget) -> Steps[No
         budget.status = f"k = {max_k}: {describe_gap(ledger.gap(max_k))}"
         yield work
 
-# %% ../../nbs/solving/constrained.ipynb #2adf0619
+# %% ../../nbs/solving/constrained.ipynb #0a6cc7fd
 def _first_guesses(problem: Problem) -> Iterator[Incumbent]:
     cov, rules = problem.cov, rules_of(problem)
     loadings = finish(rough_loadings(cov))
     for k in reversed(problem.sizes):
         yield max(by_variance(cov, rules, k), by_loadings(cov, rules, loadings, k), key=lambda one: one.value)
+        if seconds_left() <= 0:
+            return
 
 
 @honours(*EVERY_RULE)

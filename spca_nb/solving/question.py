@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['DEFAULT_MAX_K', 'allowed_sizes', 'Question']
 
-# %% ../../nbs/solving/question.ipynb #d7a9c72a
+# %% ../../nbs/solving/question.ipynb #a3037a31
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -15,7 +15,7 @@ import numpy as np
 from ..bounds.spectral import cheap_bounds
 from ..covariance.covariance import Covariance
 from ..heuristics.first_guess import nested, ranking_around
-from ..heuristics.within_rules import by_variance, weigh
+from ..heuristics.within_rules import growing, weigh
 from ..problem.component import PROOF_TOLERANCE, Component, fix_sign, relative_gap, to_component
 from ..problem.constraints import Constraints
 from ..problem.problem import Problem
@@ -26,12 +26,12 @@ from ..runtime.checks import check_count, check_support
 
 DEFAULT_MAX_K = 30  # about the longest list that anyone reads
 
-# %% ../../nbs/solving/question.ipynb #01606515
+# %% ../../nbs/solving/question.ipynb #6a9d3b65
 def _stand_ins(problem: Problem, missing: list[int], found: dict[int, Candidate]) -> Iterator[Candidate]:
     """Reasonable variables, for the sizes that the method did not reach."""
     cov = problem.cov
     if problem.rules is not None:
-        return (by_variance(cov, problem.rules, k).candidate() for k in missing)
+        return (one.candidate() for one in growing(cov, problem.rules, missing))
     if not found:
         return nested(cov, largest(cov.diagonal, missing[-1]), missing)
     support, eigenpair = found[min(found, key=lambda size: abs(size - missing[-1]))]
