@@ -8,9 +8,9 @@ __all__ = ['METHODS', 'Bound', 'Candidate', 'Component', 'Covariance', 'CrossVal
            'deflated_variance', 'dspca', 'elastic_net', 'explained_variance', 'guaranteed_k', 'isometry_constant',
            'l0_bounds', 'l0_relaxation', 'l1_decode', 'optimality', 'panel', 'path', 'plot', 'rank_one_certificate',
            'rank_one_bounds', 'recovery_condition', 'renormalise', 'scotlass', 'smallest_k', 'solve', 'solve_penalised',
-           'sparse_svd', 'stability', 'subset_selection']
+           'sparse_svd', 'stability', 'subset_selection', 'verify']
 
-# %% ../nbs/package.ipynb #3676c224
+# %% ../nbs/package.ipynb #3eeb9154
 import importlib.util
 import sys
 from typing import TYPE_CHECKING, Any
@@ -43,6 +43,7 @@ if TYPE_CHECKING:
     from spca_nb.problem.problem import Problem
     from spca_nb.problem.proposals import Bound, Candidate
     from spca_nb.runtime.budget import Interrupted
+    from spca_nb.solving.certificates import verify
     from spca_nb.solving.methods import METHODS
     from spca_nb.solving.penalty import solve_penalised
     from spca_nb.solving.solver import certify, path, renormalise, solve
@@ -89,9 +90,10 @@ _all_ = [
     "sparse_svd",
     "stability",
     "subset_selection",
+    "verify",
 ]
 
-# %% ../nbs/package.ipynb #8ffab6eb
+# %% ../nbs/package.ipynb #3afa5b73
 _HOMES = [
     "applications.recovery",
     "applications.singular_vectors",
@@ -116,6 +118,7 @@ _HOMES = [
     "components.selection",
     "components.frequencies",
     "annotation",
+    "solving.certificates",
     "solving.solver",
 ]
 

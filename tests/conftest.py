@@ -8,7 +8,14 @@ import pytest
 from spca_nb.exact import shortlist
 
 ENUMERATORS = {"true_optimum", "true_optima", "true_constrained", "brackets", "combinations"}
-NO_EXACT_SEARCH = {"test_dspca", "test_heuristics", "test_l0", "test_relaxation_bounds", "test_tools"}
+NO_EXACT_SEARCH = {
+    "test_certificates",
+    "test_dspca",
+    "test_heuristics",
+    "test_l0",
+    "test_relaxation_bounds",
+    "test_tools",
+}
 
 
 def names_used(code, module, seen):

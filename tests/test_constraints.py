@@ -15,23 +15,11 @@ from spca_nb import cli
 from spca_nb.problem.constraints import CONSTRAINTS
 from spca_nb.solving import constrained
 from spca_nb.solving.methods import WITHIN_RULES
-from tools.testing import awkward_data, awkward_matrices, exact_covariance, true_constrained
+from tools.testing import awkward_data, awkward_matrices, draw_constraints, exact_covariance, true_constrained
 
 P = 8
 COMBINATIONS = [names for count in (1, 2, 5) for names in itertools.combinations(CONSTRAINTS, count)]
 WILLING = [name for name, method in sp.METHODS.items() if method in WITHIN_RULES]
-
-
-def draw(names, rng, p=P):
-    order = rng.permutation(p).tolist()
-    values = {
-        "nonnegative": True,
-        "include": order[: rng.integers(1, 3)],
-        "exclude": order[-rng.integers(1, 3) :],
-        "groups": rng.integers(0, p - 2, p).tolist(),
-        "one_per": rng.integers(0, p - 1, p).tolist(),
-    }
-    return {name: values[name] for name in names}
 
 
 def assert_obeys(part, k, nonnegative=False, include=(), exclude=(), groups=None, one_per=None):
@@ -55,7 +43,7 @@ def test_the_proving_methods_agree_with_enumeration(names):
     cases += [(sp.Covariance.from_data(X), exact_covariance(X)) for _, X in awkward_data(P, 2)]
     proved = total = 0
     for cov, A in cases:
-        truth = true_constrained(A, **(asked := draw(names, rng)))
+        truth = true_constrained(A, **(asked := draw_constraints(names, rng, P)))
         if not truth:
             with pytest.raises(ValueError, match="clash"):
                 sp.path(cov, **asked)
@@ -75,7 +63,7 @@ def test_bounds_hold_however_the_search_is_stopped(names, monkeypatch):
     rng = np.random.default_rng(100 + COMBINATIONS.index(names))
     monkeypatch.setattr(constrained, "HEAD_START", 1e5)  # so that every strand takes part
     for number, (_, A) in enumerate(awkward_matrices(P, 3)):
-        if truth := true_constrained(A, **(asked := draw(names, rng))):
+        if truth := true_constrained(A, **(asked := draw_constraints(names, rng, P))):
             monkeypatch.setattr(constrained, "DEFAULT_WORK", 10 ** rng.uniform(5, 7.3))
             k, method = int(rng.choice(list(truth))), WILLING[number % len(WILLING)]
             for part in (sp.solve(A, k, **asked), sp.solve(A, k, method, 0, **asked), sp.solve(A, k, method, **asked)):
@@ -88,7 +76,7 @@ def test_a_deeper_search_agrees_with_enumeration(seed):
     rng, p = np.random.default_rng(seed), 12
     X = rng.standard_normal((9, p)) * (rng.random((9, p)) < 0.7)
     for names in [("nonnegative",), ("include", "one_per"), ("nonnegative", "groups")]:
-        truth = true_constrained(A := exact_covariance(X), **(asked := draw(names, rng, p)))
+        truth = true_constrained(A := exact_covariance(X), **(asked := draw_constraints(names, rng, p)))
         for table in (X, scipy.sparse.csr_array(X)):
             for part in sp.path(table, **asked):
                 assert part.optimal

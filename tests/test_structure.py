@@ -15,7 +15,7 @@ from tools.readme import index, render
 
 # A module may import from its own entry, and from any lower layer.
 LAYERS = [
-    ["released", "runtime"],
+    ["released", "runtime", "checker"],
     ["linalg"],
     ["covariance"],
     ["problem", "datasets"],

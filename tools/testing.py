@@ -6,6 +6,7 @@ floating-point range. The true optima are found in a way that shares no code wit
 
 from collections.abc import Collection, Hashable, Iterator, Sequence
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
@@ -63,6 +64,19 @@ def true_optimum(A: Floats, k: int) -> float:
 def true_optima(A: Floats) -> Floats:
     """`true_optimum` for k = 1, …, p."""
     return np.array([true_optimum(A, k) for k in range(1, len(A) + 1)])
+
+
+def draw_constraints(names: Sequence[str], rng: np.random.Generator, p: int) -> dict[str, Any]:
+    """Random arguments for these constraints on p variables. They may clash."""
+    order = rng.permutation(p).tolist()
+    values = {
+        "nonnegative": True,
+        "include": order[: rng.integers(1, 3)],
+        "exclude": order[-rng.integers(1, 3) :],
+        "groups": rng.integers(0, p - 2, p).tolist(),
+        "one_per": rng.integers(0, p - 1, p).tolist(),
+    }
+    return {name: values[name] for name in names}
 
 
 def true_constrained(

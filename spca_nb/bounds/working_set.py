@@ -9,12 +9,13 @@ __all__ = ['LEAST_GAP', 'MOST_OF_THEM', 'SEED_ROWS', 'POWER_STEPS', 'CHECK_EVERY
            'FEW_RIVALS', 'LEVEL_STEP', 'LEAST_BLAME', 'MOST_BLAMED', 'MARGIN_OF_TARGET', 'MARGIN_OF_GAP', 'MARGIN_STEP',
            'WIDEST_MARGIN', 'WORTH_PROVING', 'FIRST_OUTSIDE', 'INSIDE_LEAD', 'STALLED', 'HARMLESS', 'BELOW_LEVEL',
            'NEARLY_ALL', 'ENTRY_WORK', 'SHORT_STEPS', 'LONGEST_PASS', 'MOST_STEPS', 'Primal', 'Dual', 'Bracket',
-           'Limits', 'first_count', 'first_variables', 'Extension', 'extend', 'prove_near', 'close_gap', 'dspca_bounds']
+           'Limits', 'first_count', 'first_variables', 'Extension', 'extend', 'prove_near', 'close_gap',
+           'bracket_steps', 'dspca_bounds']
 
-# %% ../../nbs/bounds/working_set.ipynb #a00ceaca
+# %% ../../nbs/bounds/working_set.ipynb #442dab11
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -290,24 +291,29 @@ def close_gap(known: Bracket, variables: Indices, limits: Limits, max_iter: floa
             elif within < outside / STALLED:  # the set is full, and more steps on it would gain next to nothing
                 return
 
-# %% ../../nbs/bounds/working_set.ipynb #e6fc7f0f
+# %% ../../nbs/bounds/working_set.ipynb #10a0c0cd
 SHORT_STEPS = Limits(variables=1000, core=2500, entries=1_000_000)  # each keeps its step to a fraction of a second
 LONGEST_PASS = 4e9  # a few seconds, in which the pass over A gives no bound at all
 MOST_STEPS = 5000  # ADMM that has not converged by then is only creeping
+
+
+def bracket_steps(known: Bracket, start: Indices | None) -> Steps[None]:
+    """Narrow the k form's bracket in short steps, unless the problem is too large for those."""
+    cov, k = known.cov, int(cast(Constrained, known.form).k)
+    count = min(first_count(k), cov.p)
+    if count <= MOST_OF_THEM * SHORT_STEPS.variables and pass_work(cov, cov.p**2 / 2) <= LONGEST_PASS:
+        with suppress(OutOfTime):
+            yield from close_gap(known, first_variables(cov, k, count, start), SHORT_STEPS, max_iter=MOST_STEPS)
+            yield 0.0
 
 
 def dspca_bounds(
     cov: Covariance, k: int, budget: Budget, start: Indices | None = None, tol: float = 1e-4
 ) -> Iterator[float]:
     """The best upper bound on v_k so far, after each small step. `cov` is normalised, and `start` a good support."""
-    count = min(first_count(k), cov.p)
-    if count > MOST_OF_THEM * SHORT_STEPS.variables or pass_work(cov, cov.p**2 / 2) > LONGEST_PASS:
-        return
     known = Bracket(cov, Constrained(k), tol)
-    with suppress(OutOfTime):
-        for work in close_gap(known, first_variables(cov, k, count, start), SHORT_STEPS, max_iter=MOST_STEPS):
-            budget.spend(work)
-            yield known.dual.bound
-            if budget.exhausted:
-                return
-    yield known.dual.bound
+    for work in bracket_steps(known, start):
+        budget.spend(work)
+        yield known.dual.bound
+        if budget.exhausted:
+            return

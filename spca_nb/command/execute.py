@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['execute']
 
-# %% ../../nbs/command/execute.ipynb #35d36b41
+# %% ../../nbs/command/execute.ipynb #63b09504
 import io
 import os
 import sys
@@ -14,6 +14,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .checking import report_check
 from .options import Options, check_options, outputs_of, parse, reading_of
 from .picture import picture_of
 from .preparing import Prepared, constraints_of, in_flags, prepare
@@ -21,13 +22,14 @@ from .reports import Answer, Notes, components_of, describe, show, tell
 from ..components.decomposition import Decomposition, decompose
 from ..components.panels import panel
 from ..components.selection import choose_k
-from ..files.outputs import components_csv, write_whole
+from ..files.outputs import components_csv
 from ..files.readers import read_samples
 from ..problem.constraints import Constraints, take_constraints
 from ..runtime.budget import Interrupted
-from ..solving.solver import path
+from ..runtime.saving import write_whole
+from ..solving.solver import path, solve
 
-# %% ../../nbs/command/execute.ipynb #062da879
+# %% ../../nbs/command/execute.ipynb #9be37b21
 def _sizes(prepared: Prepared, options: Options, asked: Constraints, notes: Notes) -> list[int]:
     p = prepared.cov.p
     if (options.components or 0) > p:
@@ -50,10 +52,14 @@ def _answer(prepared: Prepared, options: Options, notes: Notes) -> Answer:
     if options.path:
         return path(prepared.cov, max(sizes, default=None), **search)
     k = sizes if len(sizes) > 1 else sizes[0]
-    if options.panel:
-        parts: Decomposition = panel(
-            prepared.cov, sizes[0], options.components or 1, time_limit=options.time_limit, **asked.given
-        )
+    if options.certificate:
+        best = solve(prepared.cov, sizes[0], certificate=options.certificate, **search)
+        variances = np.array([best.variance])
+        parts = Decomposition((best,), best.loadings[None], variances, variances, prepared.cov.trace)
+        for note in best.notes:
+            notes(note)
+    elif options.panel:
+        parts = panel(prepared.cov, sizes[0], options.components or 1, time_limit=options.time_limit, **asked.given)
     else:
         deflation = options.deflation or ("orthogonal" if options.joint else "schur")
         parts = decompose(prepared.cov, k, options.components, deflation=deflation, joint=options.joint, **search)
@@ -72,13 +78,16 @@ def _write(answer: Answer, prepared: Prepared, options: Options) -> None:
         write_whole(options.plot, picture_of(answer, options.plot))
 
 
-def _run(options: Options, notes: Notes) -> None:
+def _run(options: Options, notes: Notes) -> int:
     check_options(options)
     samples = read_samples(options.file, reading_of(options), notes)
     if options.describe:
-        return describe(samples, options.json, notes)
+        describe(samples, options.json, notes)
+        return 0
     try:
         prepared = prepare(samples, options, notes)
+        if options.verify:
+            return report_check(prepared, options, notes)
         answer = _answer(prepared, options, notes)
     except ValueError as error:
         raise ValueError(in_flags(str(error))) from error
@@ -86,8 +95,9 @@ def _run(options: Options, notes: Notes) -> None:
         _write(answer, prepared, options)
     finally:  # a full disk should not cost the answer, nor a closed pipe the files
         show(answer, options.json, notes)
+    return 0
 
-# %% ../../nbs/command/execute.ipynb #68197c76
+# %% ../../nbs/command/execute.ipynb #9c016087
 def execute(arguments: Sequence[str] | None = None) -> int:
     """Do what the arguments ask, and return the exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -96,11 +106,11 @@ def execute(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():  # a warning, such as of a letter that the font lacks, becomes a note
             warnings.showwarning = lambda message, *_, **__: notes(str(message))
-            _run(options, notes)
+            return _run(options, notes)
     except KeyboardInterrupt as interruption:
         if isinstance(interruption, Interrupted):
             show(interruption.result, options.json, notes)
-            if outputs_of(options):
+            if outputs_of(options) or options.certificate:
                 tell("No file was written. To stop early and still get the files, give --time-limit.")
         return 130
     except BrokenPipeError:  # the reader has gone, as `head` does; Python would complain again at exit
@@ -112,6 +122,4 @@ def execute(arguments: Sequence[str] | None = None) -> int:
         tell("error: There is not enough memory for this table. Keep fewer variables or samples.")
     except (ValueError, TypeError, ImportError) as error:
         tell(f"error: {error}")
-    else:
-        return 0
     return 2

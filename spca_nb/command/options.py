@@ -51,7 +51,7 @@ class _Parser(argparse.ArgumentParser):
         say(f"{self.format_usage()}{self.prog}: error: {message}\n")
         raise SystemExit(2)
 
-# %% ../../nbs/command/options.ipynb #8eb39dfe
+# %% ../../nbs/command/options.ipynb #1a12683c
 def _add_reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("what the table is").add_argument
     add("--describe", action="store_true", help="show how the file was read, and stop")
@@ -106,6 +106,8 @@ def _add_output(parser: argparse.ArgumentParser) -> None:
     add("--output", type=Path, metavar="CSV", help="write every variable's loadings to this file")
     add("--scores", type=Path, metavar="CSV", help="write every sample's scores to this file")
     add("--plot", type=Path, metavar="IMAGE", help="draw the loadings, or the path, in a .png, .svg or .pdf file")
+    add("--certificate", type=Path, metavar="NPZ", help="write the evidence for the bound to this file")
+    add("--verify", type=Path, metavar="NPZ", help="check a certificate against the table, and stop")
     add("--force", action="store_true", help="let an output replace a file that spca did not write")
 
 
@@ -123,7 +125,7 @@ def parse(arguments: Sequence[str] | None) -> Options:
     for add_group in (_add_question, _add_constraints, _add_reading, _add_preparing, _add_output):
         add_group(parser)
     options = parser.parse_args(arguments)
-    if options.k is None and not (options.describe or options.path):
+    if options.k is None and not (options.describe or options.path or options.verify):
         parser.error("the following arguments are required: -k")
     return options
 
@@ -132,7 +134,7 @@ def reading_of(options: Options) -> Reading:
     """The options that say how to read the file."""
     return Reading(**{field.name: getattr(options, field.name) for field in dataclasses.fields(Reading)})
 
-# %% ../../nbs/command/options.ipynb #7ad11723
+# %% ../../nbs/command/options.ipynb #a66d6269
 def needing_samples(options: Options) -> list[str]:
     """The flags that were given, and that a covariance matrix cannot honour."""
     flags = [f"--{name}" for name in ("log", "weights", "adjust", "scores") if getattr(options, name)]
@@ -142,6 +144,20 @@ def needing_samples(options: Options) -> list[str]:
 def outputs_of(options: Options) -> dict[str, Path]:
     """The file that each output flag names."""
     return {f"--{name}": path for name in ("output", "scores", "plot") if (path := getattr(options, name))}
+
+
+def _check_certificates(options: Options, several: bool) -> None:
+    if not (flag := "--verify" if options.verify else "--certificate" if options.certificate else None):
+        return
+    others = [f"--{name}" for name in ("path", "joint", "panel", "weights", "adjust") if getattr(options, name)]
+    others += [f"--missing {options.missing}"] * (options.missing in ("mean", "pairwise")) + [
+        "several components"
+    ] * several
+    others += [*outputs_of(options), *["--certificate"] * bool(options.certificate)] if options.verify else []
+    if others:
+        raise ValueError(f"{flag} is for one component of a plain table, and cannot go with {others[0]}.")
+    if options.certificate and options.certificate.resolve() in map(Path.resolve, outputs_of(options).values()):
+        raise ValueError("--certificate names the file of another output. Give each its own.")
 
 
 def check_options(options: Options) -> None:
@@ -166,6 +182,7 @@ def check_options(options: Options) -> None:
     if options.covariance and (flags := needing_samples(options)):
         raise ValueError(f"{flags[0]} needs the samples, and a covariance matrix has none. Give the data.")
     outputs = outputs_of(options)
+    _check_certificates(options, several=(options.components or len(sizes)) > 1)
     for flag, path in outputs.items():
         for source in filter(None, (options.file, options.groups, options.one_per)):
             check_output(path, flag, source, options.force)

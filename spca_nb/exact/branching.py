@@ -5,7 +5,7 @@ M = B + B[:, S] (tI − B[S, S])⁻¹ B[S, :] does on T, where B is A, or A⁺ i
 
 # %% auto #0
 __all__ = ['SIMPLE', 'MOST_DENSE', 'MOST_CELLS', 'MOST_CROSSED', 'SMALL_UNION', 'ROW_STEPS', 'MEMORY', 'NODE_WORK', 'TURN_WORK',
-           'READ_WORK', 'FORM_WORK', 'Search']
+           'READ_WORK', 'FORM_WORK', 'heaviest_row', 'Search']
 
 # %% ../../nbs/exact/branching.ipynb #12562d19
 import math
@@ -84,9 +84,9 @@ def _thin(
             return kept, read + m
         m = kept
 
-# %% ../../nbs/exact/branching.ipynb #cb042c95
+# %% ../../nbs/exact/branching.ipynb #3e8e07c5
 @kernel
-def _heaviest_row(
+def heaviest_row(
     links: Floats, room: Floats, weights: Floats, labels: Indices, live: Indices, r: int
 ) -> tuple[int, int]:
     """The candidate to branch on, or −1 if the row test prunes the node. Also counts the entries read."""
@@ -152,7 +152,7 @@ def _tops_within(rules: Rules, M: Floats, items: Indices) -> Floats:
         tops[widths == width] = ceilings(M[places[:, :, None], places[:, None, :]])
     return tops
 
-# %% ../../nbs/exact/branching.ipynb #f641dda1
+# %% ../../nbs/exact/branching.ipynb #e5ad5324
 class Search:
     """The question whether any k allowed items, with the free ones from `core`, beat `threshold`.
 
@@ -260,7 +260,7 @@ class Search:
         if not len(node.links):
             promise = np.sqrt((r - 1) * self._listed(node.items[live], r - 1)) - node.room[live] + r * node.gains[live]
             return int(live[promise.argmax()])
-        pivot, read = _heaviest_row(node.links, node.room, node.weights, labels, live, r)
+        pivot, read = heaviest_row(node.links, node.room, node.weights, labels, live, r)
         yield READ_WORK * read
         if pivot >= 0 and kept <= min(2 * r, LARGEST_BLOCK):
             yield kept**3 / 10

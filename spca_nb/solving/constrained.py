@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['exact_within', 'auto_within', 'exhaustive_within']
 
-# %% ../../nbs/solving/constrained.ipynb #2676a9cf
+# %% ../../nbs/solving/constrained.ipynb #50a077ed
 import math
 from collections.abc import Iterator, Sequence
 from itertools import combinations
@@ -48,9 +48,10 @@ from spca_nb.solving.schedule import (
     Strand,
     close_gaps,
     on_the_bar,
+    take_turn,
 )
 
-# %% ../../nbs/solving/constrained.ipynb #2c6c5029
+# %% ../../nbs/solving/constrained.ipynb #1435be71
 def _explore(climber: Climber, sizes: Sequence[int]) -> Steps[None]:
     """Give each size the cheap bound and an incumbent, and then try many seeds and swaps."""
     ledger = climber.ledger
@@ -104,11 +105,7 @@ def _work(ledger: RuledLedger, sizes: Sequence[int], budget: Budget) -> Steps[No
         Strand(_ladder(climber, sizes), 0.4, 2 * HEAD_START),
     ]
     while proof in strands and not all(map(ledger.settled, sizes)):
-        strand = min(strands, key=lambda one: one.position)
-        if (work := next(strand.steps, None)) is None:
-            strands.remove(strand)
-            continue
-        strand.position += work / strand.share
+        work = take_turn(strands)[1]
         budget.status = f"k = {max_k}: {describe_gap(ledger.gap(max_k))}"
         yield work
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['DEFAULT_WORK', 'HEAD_START', 'LONG_GUESS', 'MANY', 'STRIDING', 'FEW', 'PRICING', 'LEADER', 'FAR', 'ANCHOR_SPACING',
            'EXPLORED', 'SWAPPED', 'RESTARTED', 'FIRST_RUNG', 'LAST_RUNG', 'RUNG', 'RELAXED', 'LONGEST_PRICING', 'TINY',
-           'Strand', 'on_the_bar', 'close_gaps', 'exact', 'auto']
+           'Strand', 'take_turn', 'on_the_bar', 'close_gaps', 'exact', 'auto']
 
 # %% ../../nbs/solving/schedule.ipynb #ba7644aa
 import math
@@ -146,7 +146,7 @@ def _price(ledger: Ledger, sizes: Sequence[int]) -> Steps[None]:
                 ledger.tighten(int(large[place]), bounds[place])
             yield 5e5 + multiplications / 12
 
-# %% ../../nbs/solving/schedule.ipynb #0c26639c
+# %% ../../nbs/solving/schedule.ipynb #4353044d
 @dataclass(eq=False)
 class Strand:
     """One way of closing the gap, and its share of the work."""
@@ -154,6 +154,15 @@ class Strand:
     steps: Steps[None]
     share: float
     position: float  # where it starts, plus its work over its share
+
+
+def take_turn(strands: list[Strand]) -> tuple[Strand, float]:
+    """Let the strand that is furthest behind take a step, and drop it if it has ended. Returns it, and its work."""
+    strand = min(strands, key=lambda one: one.position)
+    if (work := next(strand.steps, None)) is None:
+        strands.remove(strand)
+    strand.position += (work or 0.0) / strand.share
+    return strand, work or 0.0
 
 
 def _strands(ledger: Ledger, seeds: Seeds, sizes: Sequence[int]) -> list[Strand]:
