@@ -30,10 +30,9 @@ def trial(data: Data, name: str, matrix: str, k: int, **asked: Any) -> Trial:
 
 def summary(case: str, trials: list[Trial]) -> Row:
     verified, writing, checking, megabytes = zip(*trials, strict=True)
-    measured = (
-        f"{sum(verified)} of {len(trials)} verified; writing {duration(median(writing))} (at most {duration(max(writing))}), "
-        f"checking {duration(median(checking))} (at most {duration(max(checking))}), at most {max(megabytes):.2g} MB"
-    )
+    write, check = (f"{duration(median(one))} (at most {duration(max(one))})" for one in (writing, checking))
+    measured = f"{sum(verified)} of {len(trials)} verified; writing {write}, checking {check}"
+    measured += f", at most {max(megabytes):.2g} MB"
     return Row(case, measured, "all", all(verified))
 
 
@@ -43,7 +42,8 @@ def rows_of(data: Data, file: str) -> list[dict[str, str]]:
 
 
 def run(data: Data) -> Iterator[Row]:
-    trial(data, "tissue", "correlation", 50)  # loads the kernels
+    for name, k in [("tissue", 50), ("nci60", 10)]:
+        trial(data, name, "correlation", k)  # loads the kernels
     for name in data.pick("leukemia", "prostate"):
         one = trial(data, name, "correlation", 10)
         measured = (

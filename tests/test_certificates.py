@@ -17,7 +17,9 @@ import scipy.sparse
 import spca_nb as sp
 from spca_nb import checker, cli
 from spca_nb.exact import written_trees
+from spca_nb.exact.lines import Core, Line
 from spca_nb.problem.constraints import CONSTRAINTS
+from spca_nb.runtime.budget import finish
 from spca_nb.solving import certificates
 from tools.testing import (
     awkward_data,
@@ -25,6 +27,7 @@ from tools.testing import (
     draw_constraints,
     exact_covariance,
     true_constrained,
+    true_optima,
     true_optimum,
 )
 
@@ -259,3 +262,44 @@ def test_the_command_writes_and_verifies(tmp_path, monkeypatch, capsys):
     capsys.readouterr()
     assert cli.main(["data.csv", "--verify", "proof.npz", "--log", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["optimal"]
+
+
+def tree_closes(A, k, line, asked, vectors=None):
+    """Whether the writer, with all its skill, gets the checker's rules to close a tree."""
+    everyone, none = np.arange(len(A)), np.arange(0)
+    include, exclude = (np.array(asked.get(name, none), int) for name in ("include", "exclude"))
+    labels = (np.array(asked.get(name, everyone)) for name in ("groups", "one_per"))
+    matrix = checker.read_matrix(A, False, True, False, 1.0)
+    family = checker.Family(matrix, k, include, exclude, *labels, "nonnegative" in asked)
+    *_, left = family.survivors(line)
+    if len(left) + len(family.fixed) < line.fewest:
+        return True
+    V = np.zeros((0, 0)) if vectors is None else vectors[left]
+    core = None if vectors is None else Core(left, V, (V**2).sum(axis=1), V, Line(*line), 0.0)
+    return finish(written_trees.Writer(checker.Tree(family, line, 1e-10, left, V, 0.0), core).run()) is None
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_rule_for_directions_closes_a_false_claim(seed, monkeypatch):
+    monkeypatch.setattr(written_trees, "FEW_FREE", 0)
+    tables = [X for _, X in awkward_data(9, seed)] + [noise(seed, n, 11) for n in (3, 5, 9)]
+    for X, fewest in itertools.product(tables, (3, 5)):
+        V = (X - X[0] - (X - X[0]).mean(axis=0)).T
+        V /= np.abs(V).max()
+        V /= np.linalg.norm(V, axis=1).max()
+        truth = np.append(0.0, true_optima(V @ V.T))
+        slope = max((truth[5] - truth[fewest - 1]) / (6 - fewest) * 0.9 - 1e-4, 0.0)
+        touching = max(truth[size] + slope * (5 - size) for size in range(fewest, 6))
+        for share, is_true in [(1 - 1e-6, False), (1 + 1e-6, True)]:
+            assert tree_closes(V @ V.T, 5, checker.Line(fewest, 5, touching * share, slope), {}, V) == is_true
+
+
+@pytest.mark.parametrize("names", list(itertools.combinations(CONSTRAINTS, 2)), ids="+".join)
+def test_no_rule_closes_a_false_claim_under_constraints(names):
+    rng = np.random.default_rng(len("".join(names)))
+    for name, A in awkward_matrices(7, 2):
+        A = A / (np.abs(A).max() or 1.0)
+        truth = true_constrained(A, **(asked := draw_constraints(names, rng, 7)))
+        for k in truth:
+            slope = max((top := truth[k] - 1e-6) - truth.get(k - 1, np.inf) - 1e-8, 0.0)
+            assert not tree_closes(A, k, checker.Line(k, k, top, slope), asked), name
