@@ -15,7 +15,17 @@ from tools.notebooks import ROOT, all_notebooks, parts
 
 SOURCE, SITE = ROOT / "build" / "book-source", ROOT / "build" / "book"
 
-MANUAL = ["api", "command-line", "files", "performance", "papers", "architecture", "contributing"]
+MANUAL = [
+    "api",
+    "data",
+    "command-line",
+    "files",
+    "certificates",
+    "performance",
+    "papers",
+    "architecture",
+    "contributing",
+]
 
 SETTINGS = {
     "project": "spca_nb",
@@ -55,13 +65,16 @@ def only_imports(source: str) -> bool:
 
 
 def for_readers(path: Path) -> nbformat.NotebookNode:
-    """A notebook without its export directives, and with its imports folded away."""
+    """A notebook without its export directives, and with its imports and solutions folded away."""
     notebook = nbformat.read(path, as_version=4)
     for cell in notebook.cells:
         if cell.cell_type == "code":
             cell.source = re.sub(r"^#\|.*\n?", "", cell.source, flags=re.MULTILINE)
             if only_imports(cell.source):
                 cell.metadata["tags"] = ["hide-input"]
+            elif cell.source.startswith("# Solution"):
+                prompts = {"code_prompt_show": "Show the solution", "code_prompt_hide": "Hide the solution"}
+                cell.metadata.update(tags=["hide-cell"], mystnb=prompts)
     notebook.cells = [cell for cell in notebook.cells if cell.source.strip()]
     return notebook
 
