@@ -19,8 +19,8 @@ from tools.testing import awkward_data, brackets, true_optimum
 @pytest.fixture
 def passes(monkeypatch):
     """A list that gains an entry for each pass over all pairs."""
-    made, full_pass = [], schedule._compare_all_pairs
-    monkeypatch.setattr(schedule, "_compare_all_pairs", lambda *given: made.append(1) or full_pass(*given))
+    made, full_pass = [], schedule.on_the_bar
+    monkeypatch.setattr(schedule, "on_the_bar", lambda *given: made.append(1) or full_pass(*given))
     return made
 
 
