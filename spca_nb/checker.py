@@ -115,7 +115,7 @@ def largest(table: Array, own_keys: Array, keys: Array, count: int) -> Array:
     result[:, : table.shape[1]] = np.sort(table, axis=1)[:, ::-1][:, :count]
     return result
 
-# %% ../nbs/checker.ipynb #3ee9e9e2
+# %% ../nbs/checker.ipynb #4077be23
 class Line(NamedTuple):
     fewest: int
     most: int
@@ -152,7 +152,8 @@ class Family:
         self.keys, self.is_fixed = keys[groups[variables[starts]]], np.isin(groups[variables[starts]], groups[include])
         self.fixed, self.free = np.flatnonzero(self.is_fixed), np.flatnonzero(~self.is_fixed)
         self.errors = np.sqrt(pooled(matrix.errors[variables] ** 2, self.owners, 0))
-        self.error = float(np.sort(self.errors**2)[-k:].sum())  # in the variance of any choice
+        worst = np.append(self.errors[self.fixed], np.sort(self.errors[self.free])[::-1])[:k]
+        self.error = float(worst @ worst)  # in the variance of any choice
         self.tops = matrix.diagonal[variables[starts]]
         for item in np.flatnonzero(np.bincount(self.owners) > 1):
             need(len(own := variables[self.owners == item]) <= MOST_VARIABLES, "A group is too large to check.")
