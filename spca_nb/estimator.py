@@ -5,11 +5,12 @@
 # %% auto #0
 __all__ = ['DEFAULT_K', 'SparsePCA']
 
-# %% ../nbs/estimator.ipynb #00f5f9ae
+# %% ../nbs/estimator.ipynb #ea3784b0
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from importlib.util import find_spec
 from typing import Any, Self, cast
 
 import numpy as np
@@ -49,7 +50,7 @@ except ImportError as error:
 
 DEFAULT_K = 10  # a list that is read at a glance, and nearly always proved
 
-# %% ../nbs/estimator.ipynb #819ca364
+# %% ../nbs/estimator.ipynb #04bfa38c
 def _checked(X: Any, gaps: bool) -> Checked:
     if is_a(X, "pandas", "DataFrame"):
         if any(kind.kind in "OU" for kind in X.dtypes):
@@ -77,7 +78,7 @@ def _header(X: Any, table: Checked) -> Any:
         return X
     if not table.names or len(set(table.names)) < len(table.names):  # names that repeat identify nothing
         return np.empty((0, table.values.shape[1]))
-    if _library(X) in ("polars", "pyarrow"):
+    if _library(X) in ("polars", "pyarrow") and not find_spec("pandas"):  # old scikit-learn misses new polars' names
         import narwhals.stable.v2 as narwhals
 
         return narwhals.from_dict(dict.fromkeys(table.names, np.empty(0)), backend=cast(Any, _library(X))).to_native()
