@@ -1,13 +1,28 @@
-"""Every test against enumeration runs twice: as it is, and with a shortlist forced on even its tiny problems."""
+"""Every test against enumeration runs twice: as it is, and with a shortlist forced on even its tiny problems.
+
+The first run of some also verifies a certificate of every answer.
+"""
 
 import math
 from types import CodeType, FunctionType
 
+import numpy as np
 import pytest
 
+from spca_nb.covariance import covariance
 from spca_nb.exact import shortlist
+from spca_nb.solving import certificates
+from spca_nb.solving.question import Question
 
 ENUMERATORS = {"true_optimum", "true_optima", "true_constrained", "brackets", "combinations"}
+# The main property tests of the exact searches. Certifying the answers of all would take far too long.
+CERTIFIED = {
+    "test_exact_equals_enumeration_at_every_k",
+    "test_the_tiled_pass_and_peeling_lose_no_optimum",
+    "test_the_proving_methods_agree_with_enumeration",
+    "test_bounds_hold_however_the_search_is_stopped",
+}
+MOST_CERTIFIED = 16  # variables; the tests enumerate no more
 NO_EXACT_SEARCH = {
     "test_certificates",
     "test_dspca",
@@ -37,8 +52,34 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize("shortlisted", [False, True], ids=["plain", "shortlisted"], indirect=True)
 
 
+def certify_every_answer(monkeypatch, path):
+    """Write and verify a certificate for each component that is found on a plain matrix or table."""
+    tables, read, answers = {}, covariance._from_reading, Question.answers
+
+    def remembered(reading, options, names, X=None):
+        cov = read(reading, options, names, X)
+        tables[id(cov.storage)] = cov, X
+        return cov
+
+    def certified(question, found):
+        parts, cov = answers(question, found), question.cov
+        if cov.origin is None or cov.origin.storage is not cov.storage or cov.p > MOST_CERTIFIED:
+            return parts
+        X = tables.get(id(cov.storage), (None, None))[1] if cov.origin.is_data else cov
+        for part in () if X is None or (cov.origin.scale and X is cov) else parts:
+            written = certificates.write_certificate(path, Question(cov, question.asked, part.k), part, 0.0, np.inf)
+            check = certificates.verify(path, X)
+            assert check.valid and check.upper_bound == written.upper_bound, check.reason
+        return parts
+
+    monkeypatch.setattr(covariance, "_from_reading", remembered)
+    monkeypatch.setattr(Question, "answers", certified)
+
+
 @pytest.fixture(autouse=True)
 def shortlisted(request, monkeypatch):
+    if getattr(request, "param", None) is False and request.function.__name__ in CERTIFIED:
+        certify_every_answer(monkeypatch, request.getfixturevalue("tmp_path") / "proof.npz")
     if getattr(request, "param", False):
         monkeypatch.setattr(shortlist, "LEAST_PASS", 0)
         monkeypatch.setattr(shortlist, "LEADERS", 1)
