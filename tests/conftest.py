@@ -63,7 +63,7 @@ def certify_every_answer(monkeypatch, path):
 
     def certified(question, found):
         parts, cov = answers(question, found), question.cov
-        if cov.origin is None or cov.origin.storage is not cov.storage or cov.p > MOST_CERTIFIED:
+        if cov.plain_origin is None or cov.p > MOST_CERTIFIED:
             return parts
         X = tables.get(id(cov.storage), (None, None))[1] if cov.origin.is_data else cov
         for part in () if X is None or (cov.origin.scale and X is cov) else parts:
@@ -86,3 +86,14 @@ def shortlisted(request, monkeypatch):
         monkeypatch.setattr(shortlist, "SCANNED", 1)
         monkeypatch.setattr(shortlist, "WORTHWHILE", math.inf)
         monkeypatch.setattr(shortlist, "WORTH_RELISTING", math.inf)
+
+
+@pytest.fixture(scope="module")
+def client():
+    """A local Dask cluster of two processes."""
+    from distributed import Client, LocalCluster
+
+    any_port = {"dashboard_address": "127.0.0.1:0"}
+    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": any_port}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
+        yield client

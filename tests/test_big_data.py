@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from distributed import Client, LocalCluster, get_task_stream
+from distributed import get_task_stream
 
 from spca_nb.components.decomposition import decompose
 from spca_nb.covariance.covariance import Covariance, as_covariance
@@ -157,14 +157,6 @@ def test_dask_tables_of_unknown_length_and_with_empty_or_sparse_blocks():
     assert as_covariance(frame).names[3] == "w3"
     with pytest.raises(ValueError, match=r"block \d+ of X has text .* \('site'\)"):
         Covariance.from_data(frame.assign(site="north"))
-
-
-@pytest.fixture(scope="module")
-def client():
-    any_port = {"dashboard_address": "127.0.0.1:0"}
-    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": any_port}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
-        yield client
 
 
 def test_the_cluster_does_the_work_and_changes_nothing(client):

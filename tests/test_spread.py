@@ -7,19 +7,10 @@ import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse
-from distributed import Client, LocalCluster
 
 import spca_nb as sp
 from spca_nb.covariance import spread
 from tools.testing import awkward_data, brackets, true_optimum
-
-
-@pytest.fixture(scope="module")
-def client():
-    any_port = {"dashboard_address": "127.0.0.1:0"}
-    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": any_port}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
-        yield client
 
 
 @pytest.fixture

@@ -44,7 +44,7 @@ GAIN = 1e-9  # relative; a total must rise by more to count as better
 
 Part = tuple[Indices, Floats]  # a sorted support and its loadings
 
-# %% ../../nbs/components/joint.ipynb #31d540bf
+# %% ../../nbs/components/joint.ipynb #fd358df9
 @dataclass(frozen=True)
 class _Counted(Choice):
     """A method that adds up its work."""
@@ -166,12 +166,10 @@ class Joint:
             place = (place + 1) % len(self.parts)
             yield self.method.take_work()
 
-    def _rivals_near(self, matrix: Covariance, toll: Toll) -> Steps[bool]:
-        """List the local optima near each component. Returns whether any was new."""
-        found = []
+    def _rivals_near(self, matrix: Covariance, toll: Toll) -> Steps[None]:
+        """List the local optima near each component."""
         for support, _ in self.parts:
-            found.append(toll.add((yield from polish(matrix, evaluate(matrix, support))).support))
-        return any(found)
+            toll.add((yield from polish(matrix, evaluate(matrix, support))).support)
 
     def charge_tolls(self, rivals: dict[int, Component]) -> Steps[None]:
         """Lower the bound, from the best support of each size."""

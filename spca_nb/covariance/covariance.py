@@ -90,7 +90,7 @@ def _whole(matrix: Any, what: str) -> Any:
         )
     return matrix.toarray()
 
-# %% ../../nbs/covariance/covariance.ipynb #e510489a
+# %% ../../nbs/covariance/covariance.ipynb #b5f45486
 @dataclass(frozen=True, eq=False, repr=False)
 class Covariance:
     """A symmetric matrix A with named variables. Build one with `from_data`, `from_chunks` or `from_matrix`.
@@ -207,6 +207,11 @@ class Covariance:
             return None
         scale = np.ones(self.p) if self.scale is None else self.scale
         return Preparation(self.mean, scale, self.missing, self.fill, self.regression)
+
+    @property
+    def plain_origin(self) -> Origin | None:
+        """`origin`, unless this matrix has since been derived from the one that it describes."""
+        return self.origin if self.origin and self.origin.storage is self.storage else None
 
     @property
     def notes(self) -> list[str]:
@@ -329,7 +334,7 @@ class Covariance:
         samples = "" if self.n_samples is None else f" from {self.n_samples:,} samples"
         return f"<Covariance of {self.p:,} variables{samples}>"
 
-# %% ../../nbs/covariance/covariance.ipynb #058f0666
+# %% ../../nbs/covariance/covariance.ipynb #345274f2
 def as_correlations(cov: Covariance, option: str = "scale=True") -> Covariance:
     """`cov` with every variance that is not zero scaled to 1. `option` is what asked for that, for the messages."""
     variances, errors = cov.storage.diagonal, cov.errors.as_blur(cov.storage.sizes(cov.errors.blur.total))
@@ -343,8 +348,7 @@ def as_correlations(cov: Covariance, option: str = "scale=True") -> Covariance:
     sizes, blur = scaled.storage.sizes(), errors.blur.total * np.sqrt(cov.unit / scaled.unit) / spread
     rounding = scaled.errors.plus(drift=stretch * sizes, blur=blur).as_blur(sizes)
     scale = spread if cov.scale is None else spread * cov.scale
-    plain = cov.origin is not None and cov.origin.storage is cov.storage
-    origin = cov.origin._replace(scale=True, storage=scaled.storage) if cov.origin and plain else None
+    origin = cov.plain_origin and cov.plain_origin._replace(scale=True, storage=scaled.storage)
     return replace(
         cov,
         storage=scaled.storage,

@@ -33,7 +33,7 @@ def _coarse(numbers: Floats) -> Floats:
     """Numbers that are only advice, with fewer digits, so that they pack well."""
     return np.asarray(numbers, np.float32).astype(float)
 
-# %% ../../nbs/exact/written_trees.ipynb #030ba3b3
+# %% ../../nbs/exact/written_trees.ipynb #7e7e6551
 class _Pricer(nodes.Visit):
     """What the search over directions would do at a node."""
 
@@ -138,7 +138,8 @@ class Writer:
             return [(node, hint)]
         weights = np.einsum("ij,ij->i", hint.mixture, hint.mixture)
         if len(weights) > 1 and weights[1] > nodes.HEDGING * weights[1:].sum() and len(lefts) < nodes.MOST_WEDGES:
-            wedges = [split(hint.mixture)[place] for place in (1, 3, 2, 0)]  # the checker's order
+            outer, lower, upper, middle = split(hint.mixture)
+            wedges = [lower, middle, upper, outer]  # the checker's order
             normals, multipliers = np.array([one.left for one in wedges]), np.append(hint.multipliers, 0.0)
             if (children := self._attempt(node, checker.WEDGES, 0, normals.ravel())) is None:
                 return [(node, None)]

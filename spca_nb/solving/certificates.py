@@ -57,7 +57,7 @@ MARGIN = 3e-7  # of a written proof; twice this is still well within what counts
 FOR_A_PROOF, FOR_A_GAP = 100, 4  # times the default budget, or the search's own work if that was more
 RUNG = 0.6  # from one margin of the ladder to the next
 
-# %% ../../nbs/solving/certificates.ipynb #f4aca49e
+# %% ../../nbs/solving/certificates.ipynb #50d660db
 def _is_certificate(path: Path) -> bool:
     with suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
         return {"version.npy", "upper_bound.npy", "flags.npy"} <= set(archive.namelist())
@@ -70,12 +70,12 @@ def check_request(path: Any, cov: Covariance, method: Choice) -> Path:
         raise TypeError(f"certificate must be the name of a file, such as 'proof.npz', not {path!r}.")
     if method.function not in (auto, exact):
         raise ValueError(f"A certificate cannot be written for method {method.name!r}. Use 'auto' or 'exact'.")
-    if cov.origin is None or cov.origin.storage is not cov.storage:
+    if cov.plain_origin is None:
         raise ValueError(
             "A certificate is checked against a plain table or matrix, so it cannot be written with missing, weights "
             "or covariates, nor for a Covariance derived from another. Prepare the table first, and pass that."
         )
-    if cov.origin.is_data and (cov.n_samples or 0) * cov.p > MOST_CELLS:
+    if cov.plain_origin.is_data and (cov.n_samples or 0) * cov.p > MOST_CELLS:
         raise ValueError(f"A certificate cannot be checked on more than {MOST_CELLS:,} numbers. Keep fewer.")
     check_folder(place := Path(path), "certificate")
     if place.exists() and not (place.is_file() and (not place.stat().st_size or _is_certificate(place))):
@@ -110,7 +110,7 @@ def _matrix(cov: Covariance) -> checker.Matrix:
     errors = np.sqrt(8 * ((cov.n_samples or 0) + 10) * EPSILON * variances) + checker.TINY * (variances > 0)
     return checker.Matrix(cov.normalised().block, variances, errors, True)
 
-# %% ../../nbs/solving/certificates.ipynb #f9b90d46
+# %% ../../nbs/solving/certificates.ipynb #fc06da45
 class _Race:
     """The written provers, at work on a bound of `margin` above `value`."""
 
@@ -186,7 +186,7 @@ class _Race:
 
     def run(self, budget: Budget) -> None:
         while self.strands and not self.done and not budget.exhausted:
-            budget.spend(take_turn(self.strands)[1])
+            budget.spend(take_turn(self.strands))
             budget.status = f"writing the certificate: {describe_gap(relative_gap(self.value, self.bound))}"
         for proof, bracket in self.brackets:
             proof.clip(bracket.cov, bracket.dual)
@@ -214,7 +214,7 @@ def write_certificate(path: Path, question: Question, best: Component, searched:
         return replace(written, notes=[*best.notes, note])
     return written
 
-# %% ../../nbs/solving/certificates.ipynb #c86d3980
+# %% ../../nbs/solving/certificates.ipynb #c42a6ece
 def verify(path: Any, X: Any) -> checker.Check:
     """Check a certificate against the raw table or matrix, without trusting the search that wrote it.
 
@@ -223,7 +223,7 @@ def verify(path: Any, X: Any) -> checker.Check:
     repeats that in its `reason`.
     """
     if isinstance(X, Covariance):
-        if X.origin is None or X.origin.storage is not X.storage or X.origin.is_data:
+        if X.plain_origin is None or X.plain_origin.is_data:
             raise TypeError("X must be the raw table, so that the check does not rest on our Covariance of it.")
         return checker.verify(path, X.dense())
     values = read_table(X, "X").values

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['exact_within', 'auto_within', 'exhaustive_within']
 
-# %% ../../nbs/solving/constrained.ipynb #50a077ed
+# %% ../../nbs/solving/constrained.ipynb #85b1e153
 import math
 from collections.abc import Iterator, Sequence
 from itertools import combinations
@@ -48,10 +48,11 @@ from spca_nb.solving.schedule import (
     Strand,
     close_gaps,
     on_the_bar,
+    pursue,
     take_turn,
 )
 
-# %% ../../nbs/solving/constrained.ipynb #1435be71
+# %% ../../nbs/solving/constrained.ipynb #c02909c1
 def _explore(climber: Climber, sizes: Sequence[int]) -> Steps[None]:
     """Give each size the cheap bound and an incumbent, and then try many seeds and swaps."""
     ledger = climber.ledger
@@ -105,11 +106,11 @@ def _work(ledger: RuledLedger, sizes: Sequence[int], budget: Budget) -> Steps[No
         Strand(_ladder(climber, sizes), 0.4, 2 * HEAD_START),
     ]
     while proof in strands and not all(map(ledger.settled, sizes)):
-        work = take_turn(strands)[1]
+        work = take_turn(strands)
         budget.status = f"k = {max_k}: {describe_gap(ledger.gap(max_k))}"
         yield work
 
-# %% ../../nbs/solving/constrained.ipynb #0a6cc7fd
+# %% ../../nbs/solving/constrained.ipynb #ad1e1700
 def _first_guesses(problem: Problem) -> Iterator[Incumbent]:
     cov, rules = problem.cov, rules_of(problem)
     loadings = finish(rough_loadings(cov))
@@ -131,14 +132,7 @@ def exact_within(problem: Problem, budget: Budget, *, start: Indices | None = No
         yield guess.candidate()
         if budget.exhausted:
             return
-    for work in _work(ledger, sizes, budget):
-        yield from ledger.news(max(sizes))
-        budget.spend(work)
-        if budget.exhausted:
-            break
-    if not all(map(ledger.settled, sizes)):
-        yield from map(Incumbent.candidate, guesses)
-    yield from (one for k in sizes if k in ledger.best for one in ledger.proposals(k))
+    yield from pursue(ledger, sizes, _work(ledger, sizes, budget), map(Incumbent.candidate, guesses), budget)
 
 
 @honours(*EVERY_RULE)

@@ -5,9 +5,9 @@
 # %% auto #0
 __all__ = ['DEFAULT_WORK', 'HEAD_START', 'LONG_GUESS', 'MANY', 'STRIDING', 'FEW', 'PRICING', 'LEADER', 'FAR', 'EVEN',
            'ANCHOR_SPACING', 'EXPLORED', 'SWAPPED', 'RESTARTED', 'FIRST_RUNG', 'LAST_RUNG', 'RUNG', 'RELAXED',
-           'LONGEST_PRICING', 'TINY', 'Strand', 'take_turn', 'on_the_bar', 'close_gaps', 'exact', 'auto']
+           'LONGEST_PRICING', 'TINY', 'Strand', 'take_turn', 'on_the_bar', 'close_gaps', 'pursue', 'exact', 'auto']
 
-# %% ../../nbs/solving/schedule.ipynb #7c2bda80
+# %% ../../nbs/solving/schedule.ipynb #65874431
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -32,7 +32,7 @@ from ..linalg.symmetric import DENSE_LIMIT
 from ..problem.component import describe_gap
 from ..problem.incumbent import MARGIN, evaluate
 from ..problem.problem import Problem
-from ..problem.proposals import Proposals
+from ..problem.proposals import Candidate, Proposals
 from ..runtime.arrays import Indices
 from ..runtime.budget import Budget, Steps, uncharged
 from ..runtime.long_steps import affordable
@@ -147,7 +147,7 @@ def _price(ledger: Ledger, sizes: Sequence[int]) -> Steps[None]:
                 ledger.tighten(int(large[place]), bounds[place])
             yield 5e5 + multiplications / 12
 
-# %% ../../nbs/solving/schedule.ipynb #fb1d4d50
+# %% ../../nbs/solving/schedule.ipynb #56465edd
 @dataclass(eq=False)
 class Strand:
     """One way of closing the gap, and its share of the work."""
@@ -157,13 +157,13 @@ class Strand:
     position: float  # where it starts, plus its work over its share
 
 
-def take_turn(strands: list[Strand]) -> tuple[Strand, float]:
-    """Let the strand that is furthest behind take a step, and drop it if it has ended. Returns it, and its work."""
+def take_turn(strands: list[Strand]) -> float:
+    """Let the strand that is furthest behind take a step, and drop it if it has ended. Returns its work."""
     strand = min(strands, key=lambda one: one.position)
     if (work := next(strand.steps, None)) is None:
         strands.remove(strand)
     strand.position += (work or 0.0) / strand.share
-    return strand, work or 0.0
+    return work or 0.0
 
 
 def _strands(ledger: Ledger, seeds: Seeds, sizes: Sequence[int]) -> list[Strand]:
@@ -204,7 +204,7 @@ def _take_turns(ledger: Ledger, seeds: Seeds, sizes: Sequence[int]) -> Steps[Non
             strand.position += work / (strand.share * (LEADER if strand is leader else 1))
             yield work
 
-# %% ../../nbs/solving/schedule.ipynb #62cf8625
+# %% ../../nbs/solving/schedule.ipynb #2c09b82d
 def _settle_dense_pca(ledger: Ledger) -> Steps[None]:
     """k = p. The eigenvalue of a large matrix comes from an iteration, so it is a bound only once confirmed."""
     cov, everything = ledger.cov, np.arange(ledger.cov.p)
@@ -258,6 +258,20 @@ def close_gaps(ledger: Ledger, sizes: Sequence[int], budget: Budget) -> Steps[No
         yield work
 
 
+def pursue(
+    ledger: Ledger, sizes: Sequence[int], steps: Steps[None], guesses: Iterator[Candidate], budget: Budget
+) -> Proposals:
+    """Report on a ledger while `steps` work on it and the budget lasts. If a size stays open, `guesses` compete too."""
+    for work in steps:
+        yield from ledger.news(max(sizes))
+        budget.spend(work)
+        if budget.exhausted:
+            break
+    if not all(map(ledger.settled, sizes)):
+        yield from guesses
+    yield from (one for k in sizes if k in ledger.best for one in ledger.proposals(k))
+
+
 def exact(problem: Problem, budget: Budget, *, start: Indices | None = None) -> Proposals:
     """Search until each size is proved. `start` is a support to compete with the first guess."""
     cov, sizes = problem.cov, problem.sizes
@@ -271,14 +285,8 @@ def exact(problem: Problem, budget: Budget, *, start: Indices | None = None) -> 
         budget.spend()
         if budget.exhausted:
             return
-    for work in close_gaps(ledger, sizes, budget):
-        yield from ledger.news(max(sizes))
-        budget.spend(work)
-        if budget.exhausted:
-            break
-    if not all(map(ledger.settled, sizes)):
-        yield from (guess for batch in guesses for guess in batch)
-    yield from (one for k in sizes if k in ledger.best for one in ledger.proposals(k))
+    later = (guess for batch in guesses for guess in batch)
+    yield from pursue(ledger, sizes, close_gaps(ledger, sizes, budget), later, budget)
 
 
 def auto(problem: Problem, budget: Budget, *, start: Indices | None = None) -> Proposals:
