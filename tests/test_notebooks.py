@@ -6,10 +6,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import nbformat
 import pytest
 
 from spca_nb import METHODS
-from tools.notebooks import ROOT, all_notebooks, execute
+from tools.isolated import first_failure
+from tools.notebooks import ROOT, all_notebooks
 
 # A chapter must test the methods on its own page, so their exported copies are put out of its reach.
 WITHOUT_EXPORTED_METHODS = """
@@ -20,12 +22,19 @@ for name in {names}:
 
 
 @pytest.mark.parametrize("path", all_notebooks(), ids=lambda path: path.relative_to(ROOT).with_suffix("").as_posix())
-def test_notebook_runs_alone_in_a_fresh_kernel(path):
+def test_notebook_runs_alone_in_a_fresh_process(path):
     module = ".".join(["spca_nb", *path.with_suffix("").parts[-2:]])
     own = {name: method.__name__ for name, method in METHODS.items() if method.__module__ == module}
-    notebook = execute(path, WITHOUT_EXPORTED_METHODS.format(names=list(own)) if own else "")
-    code = "\n".join(cell.source for cell in notebook.cells if cell.cell_type == "code")
+    cells = [cell.source for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
+    failure = first_failure([WITHOUT_EXPORTED_METHODS.format(names=list(own))] * bool(own) + cells, path.parent)
+    assert not failure, failure
+    code = "\n".join(cells)
     assert set(own.values()) <= {node.id for node in ast.walk(ast.parse(code)) if isinstance(node, ast.Name)}
+
+
+def test_a_failing_cell_is_reported(tmp_path):
+    assert "ZeroDivisionError" in first_failure(["x = 0", "1 / x", "x = 1"], tmp_path)
+    assert not first_failure(["import sys", "assert 'spca_nb' not in sys.modules"], tmp_path)
 
 
 def modules(folder):

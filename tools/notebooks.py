@@ -24,11 +24,9 @@ def all_notebooks() -> list[Path]:
     return [ROOT / "index.ipynb", *(chapter for part in parts() for chapter in part["chapters"])]
 
 
-def execute(path: Path, prelude: str = "") -> NotebookNode:
-    """Run one notebook from top to bottom in a kernel of its own, after the code in `prelude`."""
+def execute(path: Path, still: bool = True) -> NotebookNode:
+    """Run one notebook from top to bottom in a Jupyter kernel of its own. `still` puts pictures for sliders."""
     notebook = nbformat.read(path, as_version=4)
-    if prelude:
-        notebook.cells.insert(0, nbformat.v4.new_code_cell(prelude))
     client = NotebookClient(
         notebook,
         timeout=3600,
@@ -37,7 +35,7 @@ def execute(path: Path, prelude: str = "") -> NotebookNode:
         coalesce_streams=True,
         resources={"metadata": {"path": str(path.parent)}},
     )
-    client.execute(env={**os.environ, "TQDM_DISABLE": "1", "PYTHONPATH": str(ROOT)})
+    client.execute(env={**os.environ, "TQDM_DISABLE": "1", "SPCA_NB_STILL": "1" * still, "PYTHONPATH": str(ROOT)})
     return notebook
 
 
