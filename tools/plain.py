@@ -2,29 +2,47 @@
 
 import ast
 import json
+import re
 from functools import cache
 from pathlib import Path
 from typing import Any
+
+from IPython.display import Markdown
 
 GUIDE = Path(__file__).resolve().parent.parent / "nbs" / "guide"
 
 
 def _is_needed(statement: ast.stmt) -> bool:
     if isinstance(statement, ast.Assign):
-        return ast.unparse(statement.value).startswith("borrow(")
+        return bool(re.match(r"[A-Z_]{3,} = |[^=]+= borrow\(", ast.unparse(statement)))
     return isinstance(statement, (ast.Import, ast.ImportFrom, ast.FunctionDef, ast.ClassDef))
+
+
+def _cells(chapter: str) -> list[str]:
+    cells = json.loads((GUIDE / f"{chapter}.ipynb").read_text(encoding="utf-8"))["cells"]
+    return ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
 
 
 @cache
 def _definitions(chapter: str) -> dict[str, Any]:
-    path, defined = GUIDE / f"{chapter}.ipynb", {"__name__": "__main__"}
-    for cell in json.loads(path.read_text(encoding="utf-8"))["cells"]:
-        if cell["cell_type"] == "code":
-            statements = list(filter(_is_needed, ast.parse("".join(cell["source"])).body))
-            exec(compile(ast.Module(statements, []), path.name, "exec"), defined)
+    defined = {"__name__": "__main__"}
+    for cell in _cells(chapter):
+        statements = list(filter(_is_needed, ast.parse(cell).body))
+        exec(compile(ast.Module(statements, []), chapter, "exec"), defined)
     return defined
 
 
+def listing(chapter: str, *names: str) -> Markdown:
+    """The source of these definitions of a chapter, in one piece."""
+    sources = {
+        statement.name: ast.get_source_segment(cell, statement)
+        for cell in _cells(chapter)
+        for statement in ast.parse(cell).body
+        if isinstance(statement, (ast.FunctionDef, ast.ClassDef))
+    }
+    return Markdown("```python\n" + "\n\n".join(sources[name] for name in names) + "\n```")
+
+
 def borrow(chapter: str, *names: str) -> list[Any]:
-    """These functions and classes of a chapter. Only its imports and definitions are run."""
+    """These functions and classes of a chapter. Only its imports, constants and definitions are run."""
     return [_definitions(chapter)[name] for name in names]
