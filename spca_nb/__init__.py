@@ -48,6 +48,7 @@ if TYPE_CHECKING:
     from spca_nb.solving.penalty import solve_penalised
     from spca_nb.solving.solver import certify, path, renormalise, solve
 
+# %% ../nbs/package.ipynb #bfba3d92
 _all_ = [
     "METHODS",
     "Bound",
@@ -122,7 +123,7 @@ _HOMES = [
     "solving.solver",
 ]
 
-
+# %% ../nbs/package.ipynb #69d4ec32
 def _fetch(name: str) -> Any:
     if name == "SparsePCA":
         return importlib.import_module("spca_nb.estimator").SparsePCA

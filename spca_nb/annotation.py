@@ -46,7 +46,7 @@ def _cells(adata: Any, layer: str | None) -> Any:
         raise ValueError(f"layer is {layer!r}, but the layers of adata are {layers}. For adata.X, leave layer out.")
     return adata if layer is None else type(adata)(adata.layers[layer], var=adata.var[[]])
 
-
+# %% ../nbs/annotation.ipynb #8256d0a0
 def annotate(
     adata: Any, k: int | Sequence[int] = 10, n_components: float | None = 3, layer: str | None = None, **options: Any
 ) -> Decomposition:

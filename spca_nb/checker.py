@@ -115,7 +115,7 @@ def largest(table: Array, own_keys: Array, keys: Array, count: int) -> Array:
     result[:, : table.shape[1]] = np.sort(table, axis=1)[:, ::-1][:, :count]
     return result
 
-# %% ../nbs/checker.ipynb #4077be23
+# %% ../nbs/checker.ipynb #1069fc44
 class Line(NamedTuple):
     fewest: int
     most: int
@@ -132,7 +132,7 @@ class Line(NamedTuple):
         links = pulls + lists[:, :real].sum(axis=1) + np.maximum(lists[:, real:], self.slope**2).sum(axis=1)
         return links * (1 + SLACK) + TINY**4 < (self.at(size) - tops) * self.slope
 
-
+# %% ../nbs/checker.ipynb #4077be23
 class Family:
     """The allowed choices of up to k items, and the `bounds` that are known for each size.
 
@@ -197,7 +197,7 @@ class Family:
             lists = self.strongest(self.free[places], self.free[places], count)
         yield self.free[:0]
 
-# %% ../nbs/checker.ipynb #0a269459
+# %% ../nbs/checker.ipynb #40d234f1
 @dataclass
 class Node:
     fewest: int
@@ -206,7 +206,7 @@ class Node:
     signs: Array  # of their variables' loadings: IN if known to be positive, OUT if zero
     wedges: Array  # pairs g, h with (g · u)(h · u) ≥ 0
 
-
+# %% ../nbs/checker.ipynb #0a269459
 class Tree:
     """The steps on one core. With `vectors`, the matrix is their inner products plus `level` times the identity."""
 
@@ -323,7 +323,7 @@ def by_positive(tree: Tree, node: Node, _: int, take: Take) -> bool:
     error = (len(y) + 4) * EPS * (abs(t) * y[left] + np.abs(tree.A[left]) @ y) + TINY**4
     return tree.family.nonnegative and len(left) > 0 and bool((t * y[left] - tree.A[left] @ y > error).all())
 
-# %% ../nbs/checker.ipynb #45211cbd
+# %% ../nbs/checker.ipynb #c68c31fe
 def too_weak(tree: Tree, caps: Array, items: Array) -> Array:
     return items[caps + SLACK * tree.lengths[items] ** 2 < tree.line.slope]
 
@@ -339,7 +339,7 @@ def by_wedges(tree: Tree, node: Node, take: Take) -> list[Node]:
         children.append(tree.decide(child, [], too_weak(tree, caps, np.arange(len(caps)))))
     return [child for one in children for child in one]
 
-
+# %% ../nbs/checker.ipynb #f75dd64c
 def by_price(tree: Tree, node: Node, take: Take) -> list[Node]:
     V, n, dummies, slope = tree.vectors, tree.terms, node.most - node.fewest, tree.line.slope
     chosen, free = np.flatnonzero(node.states == IN), np.flatnonzero(node.states == FREE)
@@ -412,7 +412,7 @@ def check_claim(family: Family, claim: dict[str, Array]) -> None:
     for size in range(fewest, most + 1):
         known[size] = min(known[size], top if size == most else line.at(size) + 8 * EPS * (abs(top) + most * slope))
 
-
+# %% ../nbs/checker.ipynb #bf854d79
 def check_clipping(family: Family, claim: dict[str, Array]) -> None:
     """Lower the bound for the largest size by the semidefinite relaxation. `block` is U on the first of the core."""
     (top, rho), core, U, matrix, k = (
@@ -438,7 +438,7 @@ def check_clipping(family: Family, claim: dict[str, Array]) -> None:
     need(complement(R + held, t, len(core)) is not None, "The relaxation's bound does not hold.")
     family.bounds[k] = min(family.bounds[k], top)
 
-# %% ../nbs/checker.ipynb #274c7dc2
+# %% ../nbs/checker.ipynb #45284b50
 class Check(NamedTuple):
     """The verdict. If it is `valid`, the support explains `variance`, and no allowed one more than `upper_bound`."""
 
@@ -455,7 +455,7 @@ class Check(NamedTuple):
         verdict = "Valid, and optimal" if self.optimal else "Valid, with a gap" if self.valid else "NOT valid"
         return f"{verdict}. {self.reason}"
 
-
+# %% ../nbs/checker.ipynb #8fb5c9fc
 # The number of axes of each array. Those of claims have names such as "3.steps".
 WHOLE = {"version": 0, "k": 0, "flags": 1, "support": 1, "include": 1, "exclude": 1, "groups": 1, "one_per": 1}
 WHOLE |= {"sizes": 1, "core": 1, "steps": 2}
@@ -486,7 +486,7 @@ def family_of(matrix: Matrix, c: dict[str, Array]) -> Family:
     widest = min(np.sort(np.bincount(c["groups"]))[-k:].sum(), len(np.setdiff1d(everyone, c["exclude"])))
     return Family(matrix, int(widest), everyone[:0], c["exclude"], everyone, everyone, False)
 
-
+# %% ../nbs/checker.ipynb #274c7dc2
 def _verify(c: dict[str, Array], X: Array) -> Check:
     (is_data, center, scale, nonnegative, _), S, x, groups = (
         (c["flags"] != 0).tolist(),
@@ -531,7 +531,7 @@ def _verify(c: dict[str, Array], X: Array) -> Check:
     optimal = bound - variance <= PROOF_TOLERANCE * abs(variance)
     return Check(True, variance, bound, optimal, reason + f", under {' and '.join(asked)}" * bool(asked) + ".")
 
-
+# %% ../nbs/checker.ipynb #fd6e19ba
 def verify(path: Any, X: Any) -> Check:
     """Check the certificate in a file against X: a table with samples in rows, or the matrix itself."""
     X = np.asarray(X.toarray() if hasattr(X, "toarray") else X, dtype=float)

@@ -115,8 +115,8 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     k : the number of variables in every component, or a list with one number for each. By default 10, or all that are
         allowed if those are fewer.
     scale : divide each column by its standard deviation, so that its unit does not matter.
-    missing : "drop", "mean" or "pairwise", as in `Covariance.from_data`. `transform` fills a gap with the mean of the
-        fit; under "drop", a gap in a variable that some component uses makes that sample's scores NaN.
+    missing : "drop", "mean" or "pairwise", as in `Covariance.from_data`. `transform` fills in the mean of the fit;
+        under "drop", a missing value in a variable that some component uses makes that sample's scores NaN.
     method, deflation, time_limit : as in `decompose`.
     method_options : a dict of the method's own options.
     joint : as in `decompose`. It needs deflation="orthogonal" or "disjoint".
@@ -130,8 +130,9 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     mean_, scale_ : what `transform` subtracts from each column, and what it then divides by.
     explained_variance_, explained_variance_ratio_ : what each component adds to the earlier ones (the adjusted
         variance), and that over the total variance.
-    upper_bounds_, optimal_ : given the earlier components, a bound on the variance of any k variables on the deflated
-        matrix, and whether this component is proved to reach it. With `joint` or `panel` they refer to the whole set.
+    upper_bounds_, optimal_ : given the earlier components, a bound on the variance of any k variables in the
+        remainder, and whether this component is proved to reach it. With `joint` or `panel` they refer to the whole
+        set.
     decomposition_ : the whole `Decomposition`, with the variables' names.
     """
 
@@ -284,7 +285,7 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         self.optimal_ = np.array([parts.optimal if parts.together else part.optimal for part in parts])
         self._regression = regression_on_scores(cov, parts.loadings)
         preparation = cov.preparation
-        if preparation is not None and self.missing and not cov.missing:  # the fit had no gaps, but new samples may
+        if preparation is not None and self.missing and not cov.missing:  # the fit had no NaN, but new samples may
             preparation = replace(preparation, missing=self.missing, fill=None if self.missing == "drop" else cov.mean)
         self._preparation, self._batches = preparation, None
         return self
@@ -322,7 +323,7 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     def score(self, X: Any, y: Any = None, sample_weight: Any = None, covariates: Any = None) -> float:
         """The share of X's variance that the components explain, counted once and about the mean of the fit.
 
-        On the training samples it is the sum of `explained_variance_ratio_`, unless missing="pairwise" met a gap.
+        On the training samples it is the sum of `explained_variance_ratio_`, unless missing="pairwise" met a NaN.
         """
         samples = NewSamples(self._read_new(X, sample_weight, covariates)[1].values, self._prepared(), covariates)
         return samples.explained_share(self.components_, sample_weight)
@@ -365,7 +366,7 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         return X, self._with_our_columns(X, gaps, reset=False)
 
     def _with_our_columns(self, X: Any, gaps: bool, reset: bool) -> Checked:
-        if not reset and is_a(X, "pandas", "DataFrame"):  # pandas fills wrong columns with gaps, so they come first
+        if not reset and is_a(X, "pandas", "DataFrame"):  # pandas fills wrong columns with NaN, so they come first
             validate_data(self, X, reset=False, skip_check_array=True)
             return _checked(X, gaps)
         table = _checked(X, gaps)

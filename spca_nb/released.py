@@ -34,7 +34,7 @@ MOVED = {
 }
 _OLD_PACKAGES = {path.split(".")[0] for path in MOVED if "." in path}
 
-
+# %% ../nbs/released.ipynb #4fcd9419
 class OldPaths:
     """Finds and loads each old module: an empty one that hands out what its successor holds, or any public name."""
 

@@ -12,9 +12,8 @@ from typing import Any, NamedTuple
 import nbformat
 
 import spca_nb
-from tools.notebooks import ROOT
+from tools.notebooks import EXAMPLES, ROOT, alt_text, without_directives
 
-EXAMPLES = ROOT / "nbs" / "guide" / "examples.ipynb"
 WIDTH = 80  # characters of code that fit across a page of the site
 
 
@@ -33,10 +32,10 @@ def read_example(text: str, cell: nbformat.NotebookNode) -> Example:
     shown = [output.get("data", {"text/plain": output.get("text", "")}) for output in cell.outputs]
     images = [base64.b64decode(one["image/png"]) for one in shown if "image/png" in one]
     return Example(
-        code=re.sub(r"^#\|.*\n?", "", cell.source, flags=re.MULTILINE),
+        code=without_directives(cell.source),
         printed="".join(one["text/plain"] for one in shown if "image/png" not in one).rstrip(),
         picture=images[0] if images else None,
-        alt=" ".join(re.findall(r"^#\| fig-alt: *(.*)", cell.source, flags=re.MULTILINE)),
+        alt=alt_text(cell.source),
         chapters={title: EXAMPLES.parent / link for title, link in re.findall(r"\[(.+?)\]\((.+?)\)", text)},
     )
 

@@ -1,31 +1,22 @@
 """Build the static site in build/book from the stored notebooks and the docs: `python -m tools.book`."""
 
-import ast
-import re
 import shutil
 import sys
 from pathlib import Path
+from string import ascii_uppercase
 
 import nbformat
 from nbformat.v4 import new_markdown_cell
 from sphinx.cmd.build import build_main
 
-from tools.api import reference
-from tools.notebooks import ROOT, all_notebooks, parts
+from tools.api import pictures, reference
+from tools.notebooks import ROOT, pages, parts
+from tools.page import for_readers
 
 SOURCE, SITE = ROOT / "build" / "book-source", ROOT / "build" / "book"
 
-MANUAL = [
-    "api",
-    "data",
-    "command-line",
-    "files",
-    "certificates",
-    "performance",
-    "papers",
-    "architecture",
-    "contributing",
-]
+REFERENCE = ["glossary", "bibliography", "api"]
+MANUAL = ["data", "command-line", "files", "certificates", "performance", "papers", "architecture", "contributing"]
 
 SETTINGS = {
     "project": "spca_nb",
@@ -36,8 +27,6 @@ SETTINGS = {
     "html_theme_options": {"use_download_button": False, "home_page_in_toc": True, "navbar_persistent": []},
     "html_static_path": ["static"],
     "html_css_files": ["book.css"],
-    "nb_code_prompt_show": "Show the imports",
-    "nb_code_prompt_hide": "Hide the imports",
     "html_show_copyright": False,
     "html_copy_source": False,
     "nb_execution_mode": "off",
@@ -46,53 +35,51 @@ SETTINGS = {
 }
 
 
-def contents(caption: str, pages: list[Path]) -> str:
-    """A part of the sidebar."""
-    entries = "\n".join(page.relative_to(ROOT).with_suffix("").as_posix() for page in pages)
-    return f"```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{entries}\n```\n"
+def contents(entries: list[Path], *options: str) -> str:
+    """A list of pages for the sidebar."""
+    names = ("/" + page.relative_to(ROOT).with_suffix("").as_posix() for page in entries)
+    return "\n".join(["```{toctree}", *options, "", *names, "```\n"])
+
+
+def appendices() -> dict[Path, str]:
+    """A page for each appendix, under which the sidebar folds its notebooks."""
+    found = {}
+    for letter, part in zip(ascii_uppercase, (part for part in parts() if part["appendix"]), strict=False):
+        about = f"These notebooks are the package's source for {part['about']}."
+        listed = contents(part["chapters"], ":maxdepth: 1")
+        found[ROOT / "appendices" / f"{letter}.md"] = f"# {letter}. {part['title']}\n\n{about}\n\n{listed}"
+    return found
 
 
 def sidebar() -> str:
-    """Every page, by part."""
-    manual = contents("Manual", [ROOT / "docs" / name for name in MANUAL])
-    return "\n".join([*(contents(part["title"], part["chapters"]) for part in parts()), manual])
+    """The main line, the pages for looking things up, and the appendices."""
+    groups = {part["title"]: part["chapters"] for part in parts() if not part["appendix"]}
+    groups["Reference"], groups["Manual"] = ([ROOT / "docs" / name for name in names] for names in (REFERENCE, MANUAL))
+    groups["Appendices"] = list(appendices())
+    return "\n".join(contents(entries, ":hidden:", f":caption: {title}") for title, entries in groups.items())
 
 
-def only_imports(source: str) -> bool:
-    """Whether a cell holds nothing but imports and the loading of the settings."""
-    statements = ast.parse(source).body
-    return all(isinstance(one, (ast.Import, ast.ImportFrom)) or "load_settings" in ast.dump(one) for one in statements)
-
-
-def for_readers(path: Path) -> nbformat.NotebookNode:
-    """A notebook without its export directives, and with its imports and solutions folded away."""
-    notebook = nbformat.read(path, as_version=4)
-    for cell in notebook.cells:
-        if cell.cell_type == "code":
-            cell.source = re.sub(r"^#\|.*\n?", "", cell.source, flags=re.MULTILINE)
-            if only_imports(cell.source):
-                cell.metadata["tags"] = ["hide-input"]
-            elif cell.source.startswith("# Solution"):
-                prompts = {"code_prompt_show": "Show the solution", "code_prompt_hide": "Hide the solution"}
-                cell.metadata.update(tags=["hide-cell"], mystnb=prompts)
-    notebook.cells = [cell for cell in notebook.cells if cell.source.strip()]
-    return notebook
+def write(page: Path, content: str | bytes) -> None:
+    """Put a file among the site's sources, where `page` lies in the project."""
+    target = SOURCE / page.relative_to(ROOT)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    target.write_bytes(content.encode() if isinstance(content, str) else content)
 
 
 if __name__ == "__main__":
     for folder in (SOURCE, SITE):
         shutil.rmtree(folder, ignore_errors=True)
     shutil.copytree(ROOT / "docs", SOURCE / "docs")
-    (SOURCE / "static").mkdir()
-    shutil.copy(ROOT / "tools" / "book.css", SOURCE / "static")
-    index, *chapters = (path.relative_to(ROOT) for path in all_notebooks())
-    for page in [index, *chapters]:
-        notebook = for_readers(ROOT / page)
-        if page == index:
+    write(ROOT / "static" / "book.css", (ROOT / "tools" / "book.css").read_bytes())
+    for page in pages():
+        notebook = for_readers(page)
+        if page == pages()[0]:
             notebook.cells.append(new_markdown_cell(sidebar()))
-        (SOURCE / page).parent.mkdir(parents=True, exist_ok=True)
-        nbformat.write(notebook, SOURCE / page)
-    (SOURCE / "docs" / "api.md").write_text(reference(), encoding="utf-8")
+        write(page, nbformat.writes(notebook))
+    for page, content in {**appendices(), ROOT / "docs" / "api.md": reference()}.items():
+        write(page, content)
+    for name, picture in pictures().items():
+        write(ROOT / "docs" / name, picture)
     (SOURCE / "conf.py").write_text("".join(f"{name} = {value!r}\n" for name, value in SETTINGS.items()))
     # Any warning, such as a broken link, fails the build.
     failed = build_main(["-q", "-W", "--keep-going", str(SOURCE), str(SITE)])

@@ -1,6 +1,7 @@
 """Run notebooks in fresh kernels and store their outputs: `python -m tools.notebooks [NOTEBOOK ...]`."""
 
 import os
+import re
 import sys
 import time
 import tomllib
@@ -11,17 +12,36 @@ from nbclient import NotebookClient
 from nbformat import NotebookNode
 
 ROOT = Path(__file__).resolve().parent.parent
+EXAMPLES = ROOT / "nbs" / "guide" / "examples.ipynb"
 
 
 def parts() -> list[dict]:
-    """The table of contents: each part's title, what it is about, and the paths of its chapters."""
+    """The table of contents: each part's title, what it is about, its chapters' paths, and if it is an appendix."""
     contents = tomllib.loads((ROOT / "nbs" / "contents.toml").read_text(encoding="utf-8"))["part"]
-    return [{**part, "chapters": [ROOT / "nbs" / f"{name}.ipynb" for name in part["chapters"]]} for part in contents]
+    return [
+        {"appendix": False, **part, "chapters": [ROOT / "nbs" / f"{name}.ipynb" for name in part["chapters"]]}
+        for part in contents
+    ]
+
+
+def pages() -> list[Path]:
+    """The index, then the chapters in reading order."""
+    return [ROOT / "index.ipynb", *(chapter for part in parts() for chapter in part["chapters"])]
 
 
 def all_notebooks() -> list[Path]:
-    """The index, then the chapters in reading order."""
-    return [ROOT / "index.ipynb", *(chapter for part in parts() for chapter in part["chapters"])]
+    """The pages, and the examples of the API reference."""
+    return [*pages(), EXAMPLES]
+
+
+def alt_text(source: str) -> str:
+    """What a cell says that its figure shows."""
+    return " ".join(re.findall(r"^#\| fig-alt: *(.*)", source, flags=re.MULTILINE))
+
+
+def without_directives(source: str) -> str:
+    """A cell's code, as a reader should see it."""
+    return re.sub(r"^#\|.*\n?", "", source, flags=re.MULTILINE).strip("\n")
 
 
 def execute(path: Path, still: bool = True) -> NotebookNode:

@@ -35,10 +35,9 @@ def _definitions(chapter: str) -> dict[str, Any]:
 def listing(chapter: str, *names: str) -> Markdown:
     """The source of these definitions of a chapter, in one piece."""
     sources = {
-        statement.name: ast.get_source_segment(cell, statement)
+        getattr(statement, "name", ast.unparse(statement).split()[0]): ast.get_source_segment(cell, statement)
         for cell in _cells(chapter)
-        for statement in ast.parse(cell).body
-        if isinstance(statement, (ast.FunctionDef, ast.ClassDef))
+        for statement in filter(_is_needed, ast.parse(cell).body)
     }
     return Markdown("```python\n" + "\n\n".join(sources[name] for name in names) + "\n```")
 

@@ -4,15 +4,18 @@ import nbformat
 from nbconvert import MarkdownExporter
 from traitlets.config import Config
 
-from tools.notebooks import ROOT, parts
+from tools.notebooks import ROOT, alt_text, parts, without_directives
 
 HEADER = "<!-- Generated from index.ipynb by `make export`. Edit that notebook. -->\n"
 
 
 def reading_order() -> str:
-    """The table of contents, with a link to the first chapter of each part."""
+    """The main line, with a link to the first chapter of each part, and one row for all the appendices."""
+    first_appendix = next(part for part in parts() if part["appendix"])
+    appendices = {**first_appendix, "title": "Appendices", "about": "the package's source, a notebook for each module"}
     rows = (
-        f"| [{one['title']}]({one['chapters'][0].relative_to(ROOT).as_posix()}) | {one['about']} |" for one in parts()
+        f"| [{one['title']}]({one['chapters'][0].relative_to(ROOT).as_posix()}) | {one['about']} |"
+        for one in [*(part for part in parts() if not part["appendix"]), appendices]
     )
     return "\n".join(["| part | what it covers |", "|---|---|", *rows])
 
@@ -30,8 +33,11 @@ def render() -> tuple[str, dict[str, bytes]]:
     config = Config()
     config.NbConvertBase.display_data_priority = ["image/png", "text/markdown", "text/plain"]
     config.ExtractOutputPreprocessor.output_filename_template = "docs/images/readme{extension}"
-    text, resources = MarkdownExporter(config=config).from_notebook_node(index())
-    lines = [line.rstrip() for line in text.replace("![png]", "![Loadings of the ten genes]").splitlines()]
+    notebook = index()
+    (example,) = (cell for cell in notebook.cells if cell.cell_type == "code")
+    alt, example.source = alt_text(example.source), without_directives(example.source)
+    text, resources = MarkdownExporter(config=config).from_notebook_node(notebook)
+    lines = [line.rstrip() for line in text.replace("![png]", f"![{alt}]").splitlines()]
     kept = [line for line, before in zip(lines, ["", *lines], strict=False) if line or before]
     return HEADER + "\n".join(kept).strip() + "\n", resources["outputs"]
 

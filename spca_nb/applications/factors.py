@@ -40,7 +40,7 @@ def _by_panels(table: Floats) -> Floats:
             R[panel, panel.stop :], rest = rest[:width], rest[width:]
     return R
 
-
+# %% ../../nbs/applications/factors.ipynb #0a2f3d82
 def triangle(table: Floats) -> tuple[Floats, float]:
     """The R of a QR factorisation, and the share of its length by which each column may have moved."""
     require()

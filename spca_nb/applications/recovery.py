@@ -78,7 +78,7 @@ class IsometryConstant(Printable):
     def _table(self) -> Table:
         return Table("Restricted isometry constant", ["constant", "at least", "at most"], [self._row()])
 
-# %% ../../nbs/applications/recovery.ipynb #1b05ec06
+# %% ../../nbs/applications/recovery.ipynb #9ba628d3
 class _Bracket:
     """What is known of δ_k: how far k columns can stretch and shrink a vector at most, and what some do reach."""
 
@@ -98,7 +98,7 @@ class _Bracket:
         rounding = self.sum_error + 256 * self.k * EPSILON * (1 + upper)
         return IsometryConstant(self.k, max(self.lower - rounding, 0.0), upper + rounding, self.support)
 
-
+# %% ../../nbs/applications/recovery.ipynb #1b05ec06
 @serial_blas()
 def _search(vectors: Floats, unit: float, brackets: list[_Bracket], method: str | Method) -> None:
     """Narrow each bracket with two calls of `solve`, which share the time equally."""

@@ -29,7 +29,7 @@ from ..runtime.display import Printable, Table
 from ..runtime.long_steps import MULTIPLICATION, OutOfTime, bands, eigen_work, gram, require, slices
 from ..runtime.parallel import serial_blas
 
-# %% ../../nbs/applications/singular_vectors.ipynb #7df82f9e
+# %% ../../nbs/applications/singular_vectors.ipynb #b5784736
 MOST_MULTIPLICATIONS = 1e8  # for a whole eigenproblem, of which the climbs solve hundreds
 LANCZOS_TOL = 1e-10  # the value's error is about the square of the vector's
 SWAPS = 3  # weakest members, and strongest outsiders, that are tried; each of their pairs costs a climb
@@ -63,7 +63,7 @@ class _Record:
         if pair.value >= self.pair.value:
             self.pair = pair
 
-
+# %% ../../nbs/applications/singular_vectors.ipynb #6019a80e
 def _top_left_vector(block: Floats) -> Floats:
     """Lanczos takes over where a whole eigenproblem would keep the clock waiting."""
     if len(block) < 3 or len(block) * block.size < MOST_MULTIPLICATIONS:
@@ -89,7 +89,7 @@ def _on(A: Floats, rows: Indices, columns: Indices) -> _Pair:
     value = float(np.linalg.norm(v := u @ block))
     return _Pair(value, rows, columns, u, v / value if value else np.eye(1, len(v))[0])
 
-
+# %% ../../nbs/applications/singular_vectors.ipynb #885e371f
 def _climb(A: Floats, pair: _Pair, record: _Record) -> _Pair:
     while True:
         record.offer(pair)
@@ -147,7 +147,7 @@ def _spectral_bound(A: Floats) -> float:
     require(eigen_work(len(A), vectors=False))
     return float(np.sqrt(top_eigenvalue(products) + A.shape[1] * EPSILON * products.trace()))
 
-
+# %% ../../nbs/applications/singular_vectors.ipynb #587c4bb8
 def _guess(A: Floats, k_left: int, k_right: int, budget: Budget, record: _Record) -> tuple[_Pair, float]:
     """A good pair, and a cheap bound."""
     mirror = _Record(record.pair.flipped(), record.bound)
@@ -233,7 +233,7 @@ def _solve_block(
             break
     return state, best, value
 
-
+# %% ../../nbs/applications/singular_vectors.ipynb #7a97f1db
 def _in_time(steps: Steps[Result]) -> Steps[Result]:
     """The same computation, with a look at the clock at each pause."""
     while True:
@@ -334,10 +334,10 @@ class SingularPair(Printable):
         rows = [[f"{side} {names[j]}", f"{x[j]:.4f}"] for side, x, names in sides for j in np.flatnonzero(x)]
         return Table(title + ("" if self.converged else " (the relaxation did not converge)"), ["", "loading"], rows)
 
-# %% ../../nbs/applications/singular_vectors.ipynb #ab9d7b2d
+# %% ../../nbs/applications/singular_vectors.ipynb #c4bb3e19
 LAST_ROUNDING = 1e-10  # a hundred times what those two add up to
 
-
+# %% ../../nbs/applications/singular_vectors.ipynb #ab9d7b2d
 @serial_blas()
 def sparse_svd(A: Any, k_left: int, k_right: int, tol: float = 1e-4, time_limit: float | None = None) -> SingularPair:
     """The `k_left` rows and `k_right` columns of A with the largest singular value, and a bound on any others.

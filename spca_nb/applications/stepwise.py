@@ -22,11 +22,11 @@ from ..runtime.arrays import Floats, Indices
 from ..runtime.budget import Budget
 from ..runtime.long_steps import require
 
-# %% ../../nbs/applications/stepwise.ipynb #a8c5da7d
+# %% ../../nbs/applications/stepwise.ipynb #7c3f42ae
 DEPENDENT = 1e-12  # the share of its length below which a column counts as spanned by the others
 LARGEST_SVD = 500  # columns; a larger one would keep the clock waiting
 
-
+# %% ../../nbs/applications/stepwise.ipynb #a8c5da7d
 class Regression(NamedTuple):
     """Columns and a response, none longer than 1."""
 

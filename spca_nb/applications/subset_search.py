@@ -26,7 +26,7 @@ from ..runtime.arrays import EPSILON, Indices
 from ..runtime.budget import Budget
 from ..runtime.long_steps import require
 
-# %% ../../nbs/applications/subset_search.ipynb #6979ffd0
+# %% ../../nbs/applications/subset_search.ipynb #1b2caf08
 PERFECT = (2 * EPSILON) ** 2  # the share of ‖y‖² that the last digits of y account for
 HARMLESS_BLUR = MARGIN / 10  # a fit that is this accurate need not be refined to compete
 NOISY_WEIGHTS = (1e-6, 1e-13)  # a weight this much below the largest may be rounding, or a column in other units
@@ -37,7 +37,7 @@ def _fit_work(rows: int, k: int) -> float:
     """A rough timing of a fit on k columns, in units of work."""
     return 1e5 + 4 * rows * k**2
 
-
+# %% ../../nbs/applications/subset_search.ipynb #6979ffd0
 class Fits:
     """The caller's problem, and the best fit on at most k columns so far. Residuals are shares of ‖y‖²."""
 
@@ -118,7 +118,7 @@ class Fits:
     def _is_exact(self, j: int, others: list[int]) -> bool:
         return bool(self.given.residuals(others, j, self.budget, exact=True)[-1] == 0)
 
-# %% ../../nbs/applications/subset_search.ipynb #c808d113
+# %% ../../nbs/applications/subset_search.ipynb #c97e0675
 MOST_PAIRED = 2000  # the most candidates whose pairs are held in memory at once
 PAIR_WORK = 15  # roughly, for each of those pairs
 
@@ -141,7 +141,7 @@ class _Node(NamedTuple):
     bounds: Bounds
     first: int
 
-
+# %% ../../nbs/applications/subset_search.ipynb #c808d113
 def tail_bounds(fits: Fits, chosen: list[int], candidates: Indices, left: Blurred) -> tuple[Blurred, Bounds]:
     """`left.tails()`, where an exactly dependent column does not spoil the bounds of those before it."""
     compact, bounds = left.tails()

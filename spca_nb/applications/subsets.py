@@ -36,7 +36,7 @@ from ..runtime.display import Printable, Table
 from ..runtime.long_steps import OutOfTime
 from ..runtime.parallel import serial_blas
 
-# %% ../../nbs/applications/subsets.ipynb #fed6bfd9
+# %% ../../nbs/applications/subsets.ipynb #11e8c6ec
 STEPWISE = {"forward": forward, "backward": backward, "lasso": lasso}
 DEFAULT_WORK = 4e9  # a few seconds
 QUICK_WORK = 1e7  # too little to be worth a fallback
@@ -65,7 +65,7 @@ def _swaps(problem: Regression, support: Indices, budget: Budget) -> Iterator[In
         else:
             support, failures = np.roll(support, -1), failures + 1
 
-
+# %% ../../nbs/applications/subsets.ipynb #fed6bfd9
 class _Course:
     """The steps of one call, and what they have proved so far."""
 

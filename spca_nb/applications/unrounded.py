@@ -63,7 +63,7 @@ def _subtract(high: Floats, low: Floats, column: Floats, weight: float) -> None:
         low[i] += (high[i] - (total - taken)) - (product + taken) - lost
         high[i] = total
 
-# %% ../../nbs/applications/unrounded.ipynb #1443c352
+# %% ../../nbs/applications/unrounded.ipynb #9dc3d676
 DIGIT_BITS, EXACT_ROWS = 20, 2048  # products of two digits, summed over these rows, stay below 2^53
 KEPT_BITS = 256  # for a lower bound: far more than the 106 that a product of two floats has
 UNDERFLOW = 1e-300  # reported for a smaller residual, since 0 would claim an exact dependence
@@ -82,7 +82,7 @@ def _exact_work(order: int, bits: int) -> float:
 def _rounded_work(order: int) -> float:
     return 5e3 + 200 * order**2
 
-
+# %% ../../nbs/applications/unrounded.ipynb #a825997e
 def _exact_products(parts: list[Floats]) -> tuple[Any, int]:
     """The inner products of the columns of sum(parts), whose entries are below 1, as integers over 2^bits; and bits."""
     (n, count), sums = parts[0].shape, dict[int, Any]()
@@ -102,7 +102,7 @@ def _exact_products(parts: list[Floats]) -> tuple[Any, int]:
     last = max(sums)
     return sum(total << DIGIT_BITS * (last - place) for place, total in sums.items()), DIGIT_BITS * (last + 2)
 
-
+# %% ../../nbs/applications/unrounded.ipynb #1726aef6
 def _eliminate(matrix: Any, bits: int, budget: Budget) -> list[float]:
     """The last corner of matrix / 2^bits after each step of exact elimination."""
     rows, pivot, left = [row[i:] for i, row in enumerate(matrix.tolist())], 1, []
@@ -139,11 +139,11 @@ def _eliminate_from_below(matrix: Any, bits: int, budget: Budget) -> list[float]
         left.append(max(rows[-1][0], 0) / (1 << bits + shift))
     return left
 
-# %% ../../nbs/applications/unrounded.ipynb #d6661971
+# %% ../../nbs/applications/unrounded.ipynb #87554f19
 NOTHING_LEFT = 1e-40  # of ‖y‖²: far below the last digit of y
 LEAST_PROGRESS = 1e-10  # a round that removes a smaller share of the residual changes no comparison
 
-
+# %% ../../nbs/applications/unrounded.ipynb #24ddd055
 class Unrounded:
     """The caller's columns, with y as the last, each divided by a power of two. `lengths` are their lengths then."""
 

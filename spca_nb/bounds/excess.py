@@ -116,7 +116,7 @@ def estimate_top(R: Excess) -> Steps[tuple[Floats, Floats]]:
 
 # %% ../../nbs/bounds/excess.ipynb #d32cf016
 HEAVY = 0.5  # a row whose load is over this share of its room is too much for Gershgorin's theorem
-NEXT_HEAVIEST = 200  # more rows for the core, which tighten the bound and cost little to factor
+NEXT_HEAVIEST = 200  # more rows that count as heavy, which tighten the bound and cost little to factor
 CORE_BAND = 256  # rows of the Schur complement between two pauses
 
 
@@ -134,7 +134,7 @@ def _factor_work(R: Excess, core: int) -> float:
 
 
 def prove_below(R: Excess, threshold: float, variables: Indices, most: int) -> Steps[bool]:
-    """Try to prove λmax(R) ≤ threshold, with a core of at most `most` variables that includes `variables`."""
+    """Try to prove λmax(R) ≤ threshold, with at most `most` heavy rows, which include `variables`."""
     p, sizes = len(R.diagonal), abs(R.links)
     loads, room = sizes @ np.ones(p), threshold - R.diagonal
     # The allowance covers the rounding of every sum below and of the factorisation (Higham 2002, chapter 10).

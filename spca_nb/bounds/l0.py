@@ -104,7 +104,7 @@ def evaluate_mixture(root: Root, weights: Floats, basis: Floats, rho: float) -> 
 FLOOR_SHARE = 0.03  # of the tolerance: the most that the floor under the weights can cost
 FINEST_FLOOR, COARSEST_FLOOR = 1e-12, 1e-2  # a lower floor is lost in rounding, and a higher one blurs the mixture
 MOST_MOMENTUM = 0.8  # the share of the last move that is repeated; near 1, the steps swing past the top
-VALUE_SLACK, BRACKET_SLACK = 0.01, 1.5  # momentum needs room: a step may lose this share of tol, and widen the bracket
+VALUE_SLACK, BRACKET_SLACK = 0.01, 1.5  # for momentum, a step may lose this share of tol, and widen the bracket
 STEP_GROWTH = 1.2  # slower than the halving after a failure, so that most steps succeed
 LONGEST_STEP = 1e6  # by then every weight but one is on the floor
 
@@ -203,7 +203,7 @@ class L0Result(Printable):
         rows = [[self.names[j], f"{weights[j]:.4f}"] for j in largest(np.abs(weights), len(weights))]
         return Table(title, ["variable", "loading"], rows)
 
-# %% ../../nbs/bounds/l0.ipynb #7ba143fa
+# %% ../../nbs/bounds/l0.ipynb #08a6140f
 LEAST_PRICE = 1e-30  # stands in for 0, at which the secular equation would divide by zero
 
 
@@ -226,7 +226,7 @@ def _progress(cov: Covariance, price: float, tol: float, dear: bool) -> Iterator
         value, bound = (0.0, 0.0) if worthless else (max(mixture.value, 0.0), max(mixture.bound, 0.0))
         yield _Progress(root, mixture, value, bound, iterations)
 
-
+# %% ../../nbs/bounds/l0.ipynb #7ba143fa
 def l0_relaxation(
     cov: Any, rho: float, tol: float = 1e-4, max_iter: int = 2000, time_limit: float | None = None
 ) -> L0Result:
@@ -234,7 +234,7 @@ def l0_relaxation(
 
     Parameters
     ----------
-    cov : a `Covariance`, a symmetric matrix, or data with samples in rows. Choosing no variable scores 0.
+    cov : a `Covariance`, a symmetric matrix, or data with samples in rows. Choosing no variable is worth 0.
     rho : the price of a variable, in the units of the variances.
     tol : the relative duality gap at which to stop.
     max_iter, time_limit : stop after this many steps or seconds, with a RuntimeWarning and a valid bound.

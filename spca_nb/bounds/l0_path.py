@@ -69,8 +69,8 @@ def _hull(points: list[tuple[float, float]]) -> Floats:
 
 # %% ../../nbs/bounds/l0_path.ipynb #2b4c6544
 MOST_PRICES, MOST_STEPS = 100, 200  # guards against creeping; the bounds hold wherever the search ends
-ERRORS_IGNORED = 100  # room of less than this many times the root's error may be rounding, and is not chased
-CLOSER = 8  # a price is solved this many times closer than the room that is left, since it may be the wrong price
+ERRORS_IGNORED = 100  # a distance of less than this many times the root's error may be rounding, and is not chased
+CLOSER = 8  # a price is solved this many times closer than the distance left, since it may be the wrong price
 
 
 def _step_multiplications(p: int, order: int) -> float:
@@ -105,7 +105,7 @@ def _try_prices(cov: Covariance, sizes: Indices, tol: float) -> Iterator[tuple[F
         solved[rho] = mixture
         points.append((mixture.size, mixture.value + rho * mixture.size))
 
-
+# %% ../../nbs/bounds/l0_path.ipynb #2b2910b3
 def relaxation_bounds(cov: Covariance, sizes: Indices, tol: float) -> Iterator[tuple[Floats, float]]:
     """Ever lower bounds on v_k for these sizes, each with the number of multiplications that it took.
 

@@ -54,7 +54,7 @@ def multiplier(known: Bracket) -> float:
     """The given ρ, or the one that goes with the best bound of the k form."""
     return known.form.rho if isinstance(known.form, Penalised) else known.dual.level
 
-
+# %% ../../nbs/bounds/semidefinite.ipynb #926a1880
 def _rough_leader(X: Floats) -> Floats:
     """Power steps from X's heaviest column, while there is time. They are few, since X is close to rank one."""
     vector = X[X.diagonal().argmax()]
@@ -171,7 +171,7 @@ def relax(known: Bracket, solver: str, max_iter: int, budget: Budget) -> bool:
             known.offer_dual(cov.ceiling, np.arange(0), np.zeros((0, 0)), 0.0)
     return budget.exhausted
 
-
+# %% ../../nbs/bounds/semidefinite.ipynb #881e0392
 def _result(cov: Covariance, known: Bracket) -> DSPCAResult:
     value, bound, rho = (cov.unit * one for one in (known.primal.value, known.dual.bound, multiplier(known)))
     bound += cov.allowance(int(known.form.k) if isinstance(known.form, Constrained) else cov.p)

@@ -26,7 +26,7 @@ SETTLED = 0.02  # a gain below this many μ is not worth another step
 
 # %% ../../nbs/bounds/tilts.ipynb #bb4f31fd
 class Reply(NamedTuple):
-    """For each variable: ‖w‖² with its haze, w · z, 1 / D, and its copies times cosh² θ and times cosh θ sinh θ."""
+    """For each variable: ‖s‖² with its haze, s · z, 1 / D, and its copies times cosh² θ and times cosh θ sinh θ."""
 
     squares: Floats
     overlaps: Floats
@@ -51,7 +51,7 @@ def _reply(W: Floats, price: Floats, copies: Floats, places: float, reply: Reply
         weight += own[j] - copies[j]
     return cost, weight
 
-
+# %% ../../nbs/bounds/tilts.ipynb #6bfb291e
 @kernel
 def _divide(M: Floats, right: Floats) -> bool:
     """Replace `right` by M⁻¹ right and M by its Cholesky factor, unless M is not positive definite."""
@@ -75,7 +75,7 @@ def _divide(M: Floats, right: Floats) -> bool:
             right[i, q] *= inverse
     return True
 
-# %% ../../nbs/bounds/tilts.ipynb #d19d1cb0
+# %% ../../nbs/bounds/tilts.ipynb #4475c37e
 @kernel
 def _bend(W: Floats, price: Floats, copies: Floats, reply: Reply) -> Floats:
     """Half the Hessian of the cost in the price, less its multiple of the identity."""
@@ -96,7 +96,7 @@ def _bend(W: Floats, price: Floats, copies: Floats, reply: Reply) -> Floats:
             bend[a, c] = price[a] * side[c] + side[a] * price[c] - along * price[a] * price[c] - bend[a, c]
     return bend
 
-
+# %% ../../nbs/bounds/tilts.ipynb #d19d1cb0
 @kernel
 def _settle_price(W: Floats, copies: Floats, places: float, reply: Reply, accuracy: float) -> tuple[float, Floats]:
     """The least cost and the price that gives it. `reply` holds the last reply, and then the one to this price."""
@@ -130,7 +130,7 @@ def _settle_price(W: Floats, copies: Floats, places: float, reply: Reply, accura
         price, trial, cost, weight = trial, price, trial_cost, trial_weight
     return cost, price
 
-# %% ../../nbs/bounds/tilts.ipynb #d339020e
+# %% ../../nbs/bounds/tilts.ipynb #d1353709
 class Setting(NamedTuple):
     """What stays the same during a climb: μ, each variable's haze, and each wedge's last multiplier and stiffness."""
 
@@ -139,7 +139,7 @@ class Setting(NamedTuple):
     anchors: Floats
     stiffness: Floats
 
-
+# %% ../../nbs/bounds/tilts.ipynb #d339020e
 @kernel
 def _objective(
     V: Floats, relaxation: Relaxation, setting: Setting, reply: Reply, multipliers: Floats, gradient: Floats
@@ -184,7 +184,7 @@ def _objective(
             gradient[a, q] = 2 * (image[a, q] + mu * dual[a, q] - (value + b * mu) * U[a, q]) / norm
     return total, value
 
-# %% ../../nbs/bounds/tilts.ipynb #20b3ec97
+# %% ../../nbs/bounds/tilts.ipynb #ad520722
 @kernel
 def _add(target: Floats, multiple: float, vector: Floats) -> None:
     for q in range(len(target)):
@@ -203,7 +203,7 @@ def _direction(gradient: Floats, moves: Floats, changes: Floats, known: int, sca
         _add(direction, shares[past % MEMORY] - np.dot(changes[past % MEMORY], direction), moves[past % MEMORY])
     return direction
 
-
+# %% ../../nbs/bounds/tilts.ipynb #20b3ec97
 @kernel
 def _climb(
     V: Floats, relaxation: Relaxation, setting: Setting, reply: Reply, multipliers: Floats, most: int

@@ -28,7 +28,7 @@ from ..runtime.arrays import EPSILON, Floats, Indices, largest
 from ..runtime.budget import Budget, Steps
 from ..runtime.long_steps import MULTIPLICATION, OutOfTime, eigen_work, require
 
-# %% ../../nbs/bounds/working_set.ipynb #ed7a09e5
+# %% ../../nbs/bounds/working_set.ipynb #d4a39f59
 LEAST_GAP = 1e-10  # the entries are of order 1, so a smaller gap would be lost in the allowance for rounding
 
 
@@ -49,7 +49,7 @@ class Dual(NamedTuple):
     block: Floats
     level: float
 
-
+# %% ../../nbs/bounds/working_set.ipynb #7f305131
 class Bracket:
     """What is known about one relaxation of a normalised covariance, to be solved to a relative gap of `tol`."""
 
@@ -90,13 +90,13 @@ class Bracket:
             self.dual = Dual(float(bound), variables, block, level)
 
 # %% ../../nbs/bounds/working_set.ipynb #5a566fce
-MOST_OF_THEM = 0.6  # a first set with more than this share of what there is has no room to double
+MOST_OF_THEM = 0.6  # a first set with more than this share of what there is cannot double
 SEED_ROWS = 32  # rows searched for a start: one small product, however large p is
 POWER_STEPS = 3  # enough to bring the start near a component; growth mends the rest
 
 
 class Limits(NamedTuple):
-    """The largest working set, core of a proof, and number of strong entries."""
+    """The most variables in the working set, heavy rows in a proof, and strong entries."""
 
     variables: int
     core: int
@@ -178,11 +178,11 @@ def _iterate(
 
 # %% ../../nbs/bounds/working_set.ipynb #23d1cc07
 LEVEL_STEP = 1.15  # each level tried is this much higher: small, since the price rises k times as fast
-LEAST_BLAME = 1e-12  # with no excess at all, the top eigenvector still ranks the variables
+LEAST_BLAME = 1e-12  # if no eigenvalue exceeds the block's, the top eigenvector still ranks the variables
 
 
 class Extension(NamedTuple):
-    """An excess, the level that made it, its estimated top eigenvalue, and each variable's part in the excess."""
+    """An excess, the level that made it, its estimated top eigenvalue, and each variable's blame."""
 
     R: Excess
     level: float
@@ -214,7 +214,7 @@ def extend(
             return best
 
 # %% ../../nbs/bounds/working_set.ipynb #3edfb96d
-MOST_BLAMED = 100  # variables that join the core, because the top eigenvectors rest on them
+MOST_BLAMED = 100  # variables that count as heavy, because the top eigenvectors rest on them
 MARGIN_OF_TARGET, MARGIN_OF_GAP = 0.05, 0.01  # a proof's first margin gives away too little of either to matter
 MARGIN_STEP = 4  # a failed proof is dear, so the next one asks for much less
 WIDEST_MARGIN = 10  # times the eigenvalue: if that fails, no margin will do
@@ -243,7 +243,7 @@ def _certify(known: Bracket, found: Extension, variables: Indices, U: Floats, mo
     )
     return known.dual.bound
 
-# %% ../../nbs/bounds/working_set.ipynb #f8a1e7e9
+# %% ../../nbs/bounds/working_set.ipynb #f1f699cb
 FIRST_OUTSIDE = 0.1  # of the value: a guess at the gap that the other variables cause, until it is measured
 INSIDE_LEAD = 5  # the block is solved this many times closer than that gap; more would not show in the bound
 STALLED = 20  # at this many times closer, a full set has nothing more to give
@@ -257,7 +257,7 @@ def _turn_work(p: int, entries: int) -> float:
     """ADMM's work between two extensions: roughly what one extension costs, so that neither starves the other."""
     return max(2e7, 400.0 * entries, 1e4 * p)
 
-
+# %% ../../nbs/bounds/working_set.ipynb #430e9e9a
 def close_gap(known: Bracket, variables: Indices, limits: Limits, max_iter: float = np.inf) -> Steps[None]:
     """Tighten `known` by ADMM on a growing set of variables, until its target or a limit is reached."""
     cov, form = known.cov, known.form

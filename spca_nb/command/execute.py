@@ -67,7 +67,7 @@ def _answer(prepared: Prepared, options: Options, notes: Notes) -> Answer:
         raise ValueError("There is no variance to explain: no combination of these variables has any.")
     return parts
 
-
+# %% ../../nbs/command/execute.ipynb #4e7975e7
 def _write(answer: Answer, prepared: Prepared, options: Options) -> None:
     loadings = np.array([part.loadings for part in components_of(answer)])
     if options.output:

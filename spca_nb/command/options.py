@@ -88,7 +88,7 @@ def _add_question(parser: argparse.ArgumentParser) -> None:
     add("--method", choices=METHODS, default="auto", metavar="M", help="one of %(choices)s (default: auto)")
     add("--time-limit", type=float, metavar="S", help="seconds to search, in place of the default budget")
 
-
+# %% ../../nbs/command/options.ipynb #daa45afd
 def _add_constraints(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("constraints").add_argument
     add("--nonnegative", action="store_true", help="allow no negative loading")
@@ -110,7 +110,7 @@ def _add_output(parser: argparse.ArgumentParser) -> None:
     add("--verify", type=Path, metavar="NPZ", help="check a certificate against the table, and stop")
     add("--force", action="store_true", help="let an output replace a file that spca did not write")
 
-
+# %% ../../nbs/command/options.ipynb #dcac7b48
 def parse(arguments: Sequence[str] | None) -> Options:
     """The options, or else an exit with the usage."""
     parser = _Parser(
@@ -134,7 +134,7 @@ def reading_of(options: Options) -> Reading:
     """The options that say how to read the file."""
     return Reading(**{field.name: getattr(options, field.name) for field in dataclasses.fields(Reading)})
 
-# %% ../../nbs/command/options.ipynb #a66d6269
+# %% ../../nbs/command/options.ipynb #3ab2158b
 def needing_samples(options: Options) -> list[str]:
     """The flags that were given, and that a covariance matrix cannot honour."""
     flags = [f"--{name}" for name in ("log", "weights", "adjust", "scores") if getattr(options, name)]
@@ -159,7 +159,7 @@ def _check_certificates(options: Options, several: bool) -> None:
     if options.certificate and options.certificate.resolve() in map(Path.resolve, outputs_of(options).values()):
         raise ValueError("--certificate names the file of another output. Give each its own.")
 
-
+# %% ../../nbs/command/options.ipynb #24f16c83
 def check_options(options: Options) -> None:
     """Refuse what is wrong whatever the file holds."""
     sizes = options.k if isinstance(options.k, list) else [1]

@@ -15,7 +15,7 @@ from ..problem.component import VariancePath
 
 
 def picture_of(answer: Decomposition | VariancePath, path: Path) -> bytes:
-    """The path's curve, or a panel of bars for each component, in the format that `path` names."""
+    """The path's curve, or a bar chart for each component, in the format that `path` names."""
     from matplotlib.figure import Figure
 
     from spca_nb.plot import MOST_BARS, plot_loadings, plot_path

@@ -21,7 +21,7 @@ from ..runtime.display import MOST_ROWS, Table, say, visible
 Answer = Decomposition | VariancePath
 SHOWN_SAMPLES = 3  # by --describe; enough to see that the first row is no header
 
-# %% ../../nbs/command/reports.ipynb #4fdcd7da
+# %% ../../nbs/command/reports.ipynb #e4c6fe51
 def tell(text: str) -> None:
     """Write one line to standard error."""
     say(f"spca: {visible(text)}\n")
@@ -34,7 +34,7 @@ class Notes(list[str]):
         self.append(text)
         tell(text)
 
-
+# %% ../../nbs/command/reports.ipynb #4fdcd7da
 def components_of(answer: Answer) -> list[Component]:
     """The components that the outputs describe. For a path, that is its last."""
     return list(answer)[-1:] if isinstance(answer, VariancePath) else list(answer)
@@ -73,7 +73,7 @@ def show(answer: Answer, as_json: bool, notes: Notes) -> None:
 
 # %% ../../nbs/command/reports.ipynb #1771c896
 def _summaries(values: Any) -> tuple[Any, Any, Any]:
-    """Each variable's least and greatest value, and its number of gaps."""
+    """Each variable's least and greatest value, and its number of missing values."""
     if not is_sparse(values):
         known = np.where(np.isfinite(values), values, np.nan)
         return np.fmin.reduce(known), np.fmax.reduce(known), np.isnan(known).sum(axis=0)

@@ -139,7 +139,7 @@ class Decomposition(Printable):
             return Table(title + stop, ["component", "k", "explained", "variance"], rows, self.notes)
         return Table(title + stop, ["component", "k", "explained", "given the earlier ones"], rows, self.notes)
 
-
+# %% ../../nbs/components/decomposition.ipynb #6e7ceb95
 def _leading_names(part: Component) -> str:
     order = np.argsort(-np.abs(part.weights), kind="stable")
     return ", ".join([part.names[j] for j in order[:NAMES_SHOWN]] + ["…"] * (len(order) > NAMES_SHOWN))
@@ -245,7 +245,7 @@ def _check_sizes(k: Any, n_components: Any, p: int, disjoint: bool, open_ended: 
         )
     return sizes
 
-# %% ../../nbs/components/decomposition.ipynb #2982d71b
+# %% ../../nbs/components/decomposition.ipynb #3cac1529
 def _check_room(cov: Covariance, asked: Constraints, sizes: list[int], deflation: str) -> None:
     """Refuse constraints that some component could never meet, before the first is searched for."""
     for k in sorted(set(sizes)) if asked.given else ():
@@ -275,7 +275,7 @@ def _check_goal(n_components: Any) -> float | None:
         raise TypeError(f"n_components must be an integer, or a share between 0 and 1, not {n_components}.")
     return float(n_components)
 
-
+# %% ../../nbs/components/decomposition.ipynb #32d53722
 def _extend(state: _Deflator, sizes: list[int], method: Choice, noise: float | None, goal: float | None) -> str | None:
     """Add a component of each size. Returns the reason for stopping early, if there is one."""
     for done, k in enumerate(sizes):
@@ -310,7 +310,7 @@ def _share(searches: int) -> float | None:
     """The time limit for the next of so many searches."""
     return None if seconds_left() == np.inf else max(seconds_left(), 0.0) / searches
 
-
+# %% ../../nbs/components/decomposition.ipynb #b2d6f0a5
 def _check_joint(deflation: str, asked: Constraints, count: int, p: int) -> None:
     if deflation not in ("orthogonal", "disjoint"):
         raise ValueError(f"joint=True needs deflation='orthogonal' or deflation='disjoint', not {deflation!r}.")
@@ -381,7 +381,7 @@ def decompose(
     method : as in `solve`. Each search has its own default budget.
     deflation : "schur" finds the most new variance. "hotelling" and "projection" are the classic alternatives.
         "orthogonal" gives orthogonal loadings, and "disjoint" uses no variable twice.
-    noise_level : stop once every entry of the remaining matrix is smaller than this in magnitude.
+    noise_level : stop once every entry of the remainder is smaller than this in magnitude.
     time_limit : seconds for all the components together, in place of the default budgets. However short it is,
         each component gets a first guess, which takes a few passes over the data.
     joint : choose orthogonal or disjoint components together, for the largest total. The result's `upper_bound`, `gap`

@@ -20,7 +20,7 @@ from ..runtime.arrays import Floats, Indices
 from ..runtime.checks import check_table, is_sparse
 
 # %% ../../nbs/components/explained.ipynb #481642ce
-REDUNDANT = 1e-12  # a score with less than this share of its variance left has only rounding error left
+REDUNDANT = 1e-12  # scores with less than this share of their variance left have only rounding error left
 
 
 def unshared_variances(score_covariance: Floats) -> Floats:
@@ -59,7 +59,7 @@ def score_variance(cov: Covariance, support: Indices, weights: Floats) -> tuple[
         variance, error = min((variance, error), (cov.record.unit * square, cov.record.unit * lost), key=lambda x: x[1])
     return cov.unit * variance, cov.unit * error
 
-
+# %% ../../nbs/components/explained.ipynb #a235fd68
 def _from_samples(samples: Samples, loadings: Floats) -> tuple[Floats, Floats]:
     """Each score's sum of squares, and the part of it that the earlier scores cannot predict."""
     squares, credits = np.zeros((2, len(loadings)))

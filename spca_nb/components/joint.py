@@ -35,7 +35,7 @@ from ..solving.solver import solve
 
 # The shares of the work or the time for moving together, for offering the whole table, and for the bound.
 SHARES = (0.4, 0.2, 0.4)
-NEIGHBOURS, LEAST_CORE, MOST_CORE = 3, 60, 1500  # times k, around each component; and the size of the core
+NEIGHBOURS, LEAST_CORE, MOST_CORE = 3, 60, 1500  # times k, around each component; and the size of the working set
 PATIENCE = 12  # batches of starts that find nothing better
 DISJOINT_BATCHES = (0, 2)
 SOLVE_WORK = 1e7  # of a search, apart from its pass and what it counts itself
@@ -44,7 +44,7 @@ GAIN = 1e-9  # relative; a total must rise by more to count as better
 
 Part = tuple[Indices, Floats]  # a sorted support and its loadings
 
-# %% ../../nbs/components/joint.ipynb #fd358df9
+# %% ../../nbs/components/joint.ipynb #29e67775
 @dataclass(frozen=True)
 class _Counted(Choice):
     """A method that adds up its work."""
@@ -59,7 +59,7 @@ class _Counted(Choice):
         work, self.works[:] = sum(self.works), []
         return work
 
-
+# %% ../../nbs/components/joint.ipynb #fd358df9
 class Joint:
     """The best set so far on `cov`, from which any excluded variables are gone, and the lowest bound."""
 
@@ -125,7 +125,7 @@ class Joint:
         return np.union1d(core, spare[largest(cov.diagonal[spare], max(wanted - len(core), 0))])
 
     def move_together(self) -> Steps[None]:
-        """Search the core."""
+        """Search the working set."""
         cov, sizes, rng, idle = self.cov, self.sizes, np.random.default_rng(0), 0
         if self.disjoint and can_enumerate(cov.p, sizes):
             supports, bound = yield from best_disjoint(cov, sizes)

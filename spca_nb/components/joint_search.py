@@ -78,7 +78,7 @@ def _settle(A: Floats, start: Floats, work: float) -> Steps[Floats | None]:
         X, length = (found, 2 * length) if found is not None and total(A, found) > total(A, X) else (X, length / 4)
     return X
 
-
+# %% ../../nbs/components/joint_search.ipynb #2d26e821
 def total(A: Floats, X: Floats) -> Floats:
     """The sum of the components' variances, for one set or each of a stack."""
     return np.asarray((X * (A @ X)).sum(axis=(-2, -1)))

@@ -51,12 +51,12 @@ def axes_of(support: Support, r: int) -> Floats:
 
 # %% ../../nbs/components/panel_search.ipynb #b2b76694
 def gain_bounds(support: Support, r: int, captured: Floats, variances: Floats, newcomers: int = 1) -> Floats:
-    """The most that each variable can add, as one of so many newcomers. `captured` holds their s_j."""
+    """The most that each variable can add, as one of so many newcomers. `captured` holds their c_j."""
     top, (last, following) = support.values.max(initial=0.0), np.append(support.values, np.zeros(r + 1))[r - 1 : r + 1]
     stiffness = last - max(following, 0.0) - FAINT * top
     if not stiffness > FAINT * top:
         return variances
-    # The axes are known to about ε · top / stiffness, and the rounding of s_j grows with that.
+    # The axes are known to about ε · top / stiffness, and the rounding of c_j grows with that.
     captured = np.minimum(captured + 8 * len(support.values) * EPSILON * top / stiffness * variances, variances)
     stiffness /= newcomers
     spread = np.sqrt((variances - stiffness) ** 2 + 4 * stiffness * np.maximum(captured, 0.0))

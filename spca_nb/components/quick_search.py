@@ -59,7 +59,7 @@ def quick_method(problem: Problem, budget: Budget) -> Proposals:
         finish(climber.guess(k, SEEDS))
         yield ledger.best[k].candidate()
 
-
+# %% ../../nbs/components/quick_search.ipynb #d52eb528
 def best_component(
     cov: Covariance, k: int, method: str | Method | None, asked: Constraints = UNCONSTRAINED
 ) -> Component:

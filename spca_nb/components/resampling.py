@@ -24,10 +24,10 @@ from ..runtime.parallel import joblib_is_configured, parallel_map, thread_count
 
 Result = TypeVar("Result")
 
-# %% ../../nbs/components/resampling.ipynb #f0786f8c
+# %% ../../nbs/components/resampling.ipynb #354bd4fa
 FEWEST_SAMPLES = 4  # so that each half has a variance
 
-
+# %% ../../nbs/components/resampling.ipynb #f0786f8c
 class Resampler:
     """A table, checked once, and the `rows` of it that count. The options are those of `Covariance.from_data`."""
 

@@ -24,7 +24,7 @@ from ..runtime.checks import is_dask
 
 # %% ../../nbs/components/scores.ipynb #a5b118f0
 def blocks_of(values: Any, gaps: bool) -> Blocks:
-    """The rows of a table from `read_table`. A Dask table's are checked as they are read, and may have `gaps`."""
+    """The rows of a table from `read_table`. A Dask table's are checked as they are read. `gaps` allows NaN."""
     if not is_dask(values):
         return LocalBlocks.of(values)
     from spca_nb.covariance.cluster import DaskBlocks

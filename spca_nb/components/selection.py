@@ -29,10 +29,10 @@ from ..solving.methods import choose_method
 from ..solving.question import allowed_sizes
 from ..solving.solver import solve
 
-# %% ../../nbs/components/selection.ipynb #80c40450
+# %% ../../nbs/components/selection.ipynb #0d2bce24
 SAME_VARIANCE = 1e-9  # a curve that is flat to this share differs only by rounding
 
-
+# %% ../../nbs/components/selection.ipynb #d082eb44
 @dataclass(frozen=True, eq=False, repr=False)
 class CrossValidation(Printable):
     """Held-out variance against k. Arrays run over `sizes`.
@@ -102,7 +102,7 @@ class CrossValidation(Printable):
         ]
         return Table(title, ["k", *columns, "standard error", ""], rows)
 
-# %% ../../nbs/components/selection.ipynb #e2695c7f
+# %% ../../nbs/components/selection.ipynb #ad78becb
 Search = Callable[[Covariance], Sequence[Component]]
 
 
@@ -127,7 +127,7 @@ def _charges(variances: Floats, n: float, p: int, width: float = 1.0) -> Floats:
     average_gain = (variances.max() - variances[0]) / max(len(variances) - 1, 1)
     return np.append(0.0, np.minimum(width * np.log(p) / n * variances[:-1], average_gain).cumsum())
 
-
+# %% ../../nbs/components/selection.ipynb #e2695c7f
 def choose_k(
     X: Any,
     max_k: int | None = None,
@@ -152,7 +152,7 @@ def choose_k(
         also stops where a great many help a little, as genes do.
     folds : how many parts the rows are split into, at random. With fewer rows than this, each row is a fold.
     scale, missing, weights, covariates : as in `Covariance.from_data`, fitted on each fold's training rows. Under
-        "mean" and "pairwise", a gap in a held-out row takes the training rows' mean.
+        "mean" and "pairwise", a missing value in a held-out row takes the training rows' mean.
     method : a method of `solve`. By default, a quick search without a proof.
     seed : for the split.
     **constraints : those of `solve`, such as `nonnegative` and `groups`.

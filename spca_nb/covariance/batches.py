@@ -19,7 +19,7 @@ from .table import Checked
 from .weights import check_weights
 from ..runtime.arrays import power_of_two
 
-# %% ../../nbs/covariance/batches.ipynb #ef09bc05
+# %% ../../nbs/covariance/batches.ipynb #0f5a07b2
 def _appended(earlier: Covariates | None, later: Covariates | None) -> Covariates | None:
     if earlier is None and later is None:
         return None
@@ -40,7 +40,7 @@ def _appended(earlier: Covariates | None, later: Covariates | None) -> Covariate
         columns.append(column.astype(kinds.pop() if kinds else float))
     return Covariates(earlier.n + later.n, columns, earlier.names)
 
-
+# %% ../../nbs/covariance/batches.ipynb #ef09bc05
 @dataclass(frozen=True, eq=False)
 class Batches:
     """The rows so far, of which `counted` have a weight and are not dropped. Weights are held in `unit`s."""

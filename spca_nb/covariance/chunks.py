@@ -30,7 +30,7 @@ BATCH_CELLS = 2**18  # small chunks wait until they hold this many numbers, sinc
 MOST_ROWS = 2**16  # in one summary, since the error of a sum grows with its length
 SPOOL_BYTES = 2**27  # of rows that wait for a second pass in memory, before they go to a file
 
-# %% ../../nbs/covariance/chunks.ipynb #0064a95b
+# %% ../../nbs/covariance/chunks.ipynb #793f1a9d
 Piece = Any  # dense rows, sparse rows, either of them Weighted, or the Moments of rows
 
 
@@ -67,7 +67,7 @@ def stacked(tables: Sequence[Any]) -> Any:
 def _unpacked(piece: Piece) -> tuple[Any, Floats | None]:
     return piece if isinstance(piece, Weighted) else (piece, None)
 
-
+# %% ../../nbs/covariance/chunks.ipynb #0064a95b
 def join(pieces: Sequence[Piece], center: bool) -> list[Piece]:
     """The pieces as a list of one, or of none if there are none."""
     summaries: list[Moments] = []

@@ -61,7 +61,7 @@ def _read_column(column: Any, where: str) -> Column:
         "or to text for a category."
     )
 
-
+# %% ../../nbs/covariance/covariates.ipynb #7c3ccd00
 def _split(table: Any) -> tuple[list[Any], list[str] | None]:
     """The columns of any table, and their names if they have any."""
     if is_a(table, "pandas", "DataFrame") or isinstance(table, Mapping):
@@ -84,7 +84,7 @@ def _is_column(table: Any) -> bool:
         or is_a(table, "pyarrow", "Array", "ChunkedArray")
     )
 
-# %% ../../nbs/covariance/covariates.ipynb #ddfd4dcc
+# %% ../../nbs/covariance/covariates.ipynb #65c457b4
 @dataclass(frozen=True, eq=False)
 class Covariates:
     """Checked covariates of `n` samples. `covariates[rows]` are those of some samples."""
@@ -110,7 +110,7 @@ class Covariates:
             [np.equal(one, np.array(None)) if one.dtype == object else np.isnan(one) for one in self.columns]
         )
 
-
+# %% ../../nbs/covariance/covariates.ipynb #ddfd4dcc
 def read_covariates(table: Any, n: int | None, gaps: bool = False) -> Covariates:
     """One column or several, of numbers or categories, with a row for each of n samples."""
     if not isinstance(table, Covariates):

@@ -19,13 +19,13 @@ from .weights import Mass
 from ..runtime.arrays import Floats, largest
 
 MOST_DOMINANT = 16  # variables; each costs a few passes over the rows
-DOMINANT = 1e4  # times the variance of a later pivot: below this, blur leaves room for a proof
+DOMINANT = 1e4  # times the variance of a later pivot: below this, blur is small enough for a proof
 MOST_HEAVY = 1024  # columns of H, past which it is summarised in its turn
-HEAVY_DEPTH = 4  # roundings in a column of H: two in the length, one in the gain and one in their product
+HEAVY_DEPTH = 4  # roundings in a column of H: two in the length, one in the coefficient and one in their product
 SUSPECT = 0.2  # a row with less of its own group's variance cannot have half of the whole table's
 MOST_SUSPECTS = 8  # rows kept in case one of them dominates, by each of two measures
 
-# %% ../../nbs/covariance/moments.ipynb #7c763c6f
+# %% ../../nbs/covariance/moments.ipynb #1026a7d0
 def _dominant(scatter: Floats, units: Floats) -> list[int]:
     """The variables that dwarf a later one, largest first. Variable j is held in units[j]."""
     weights, left, steps = (units / (units.max() or 1.0)) ** 2, scatter.diagonal().copy(), np.zeros((0, len(scatter)))
@@ -40,7 +40,7 @@ def _dominant(scatter: Floats, units: Floats) -> list[int]:
         left[pivot] = 0.0
     return [pivot for pivot, variance in zip(pivots, variances, strict=True) if variance > DOMINANT * variances[-1]]
 
-
+# %% ../../nbs/covariance/moments.ipynb #7c763c6f
 class Scatter(NamedTuple):
     """heavy @ heavy.T + light, and its errors."""
 
@@ -97,7 +97,7 @@ class _Summarised(NamedTuple):
         rows = DenseRows(np.hstack([self.scatter.heavy, lengths[:, None] * root]))
         return Samples(rows, self.rounding.plus(blur=blur_of(depth, lengths)))
 
-# %% ../../nbs/covariance/moments.ipynb #5bef15a9
+# %% ../../nbs/covariance/moments.ipynb #abbc35fe
 def _mean_slip(columns: DenseColumns, weights: Floats | None) -> Floats:
     """How far the mean of the centred columns, as they are held, can be from 0."""
     total, n = float(columns.mass.total), columns.n
@@ -116,7 +116,7 @@ class _Suspect(NamedTuple):
     values: Floats
     weight: float
 
-
+# %% ../../nbs/covariance/moments.ipynb #5bef15a9
 @dataclass
 class Moments(Columns):
     """`n` rows: their mean `origin + offset`, give or take `slip`, and their `scatter` about it in units of `peaks`.

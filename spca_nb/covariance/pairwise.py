@@ -56,7 +56,7 @@ def _constant_within(blocks: Blocks, weights: Floats, pairs: Flags) -> Flags:
     highest, negated_lowest = blocks.fold(extremes, lambda first, second: np.maximum(first, second))
     return np.asarray(pairs & (highest == -negated_lowest))
 
-# %% ../../nbs/covariance/pairwise.ipynb #5a8a316b
+# %% ../../nbs/covariance/pairwise.ipynb #1aae6666
 class Pairwise(NamedTuple):
     """A = matrix × units unitsᵀ, whose entries have this `blur` before that product. The rest is as in `Covariance`."""
 
@@ -67,7 +67,7 @@ class Pairwise(NamedTuple):
     scale: Floats
     n: int
 
-
+# %% ../../nbs/covariance/pairwise.ipynb #5a8a316b
 def pairwise(blocks: Blocks, weights: Floats, scale: bool, names: list[str] | None) -> Pairwise:
     """The pairwise covariances or correlations of dense blocks."""
     filling = Filling.of(blocks, weights, True, names)

@@ -22,7 +22,7 @@ from ..runtime.checks import check_finite, is_dask, is_sparse
 
 PAIRWISE_CELLS = 2**21  # of a sparse table that are written out at once
 
-# %% ../../nbs/covariance/reading.ipynb #42477cf3
+# %% ../../nbs/covariance/reading.ipynb #6d612f11
 class Reading(NamedTuple):
     """What was made of a table, and the names of its columns."""
 
@@ -43,7 +43,7 @@ def _pairwise(table: Any, weights: Floats, scale: bool, names: list[str] | None)
     slabs = LocalBlocks((n, p), lambda: (rows[start : start + height].toarray() for start in range(0, n, height)))
     return pairwise(slabs, weights, scale, names)
 
-
+# %% ../../nbs/covariance/reading.ipynb #42477cf3
 def _read_whole(table: Any, options: Options, names: list[str] | None, owned: bool) -> Columns | Pairwise:
     """A table in memory. A sparse one that is `owned` may be used up."""
     weights = kept = None
@@ -118,7 +118,7 @@ def read_data(table: Checked, options: Options, owned: bool) -> Reading:
         return Reading(read_dask(values, options.center), names)
     return Reading(_read_blocks(DaskBlocks(values, options.missing is not None), options, names), names)
 
-
+# %% ../../nbs/covariance/reading.ipynb #c05ee444
 def read_stream(source: Iterable[Any], options: Options) -> Reading:
     """A table in chunks, in one pass if the options allow."""
     from spca_nb.covariance.chunks import Chunks, Weighted, as_columns, join, rereadable

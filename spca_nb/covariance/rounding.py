@@ -14,10 +14,10 @@ import numpy as np
 from ..runtime.arrays import EPSILON, Floats, Indices
 from ..runtime.kernel import kernel
 
-ROUNDOFF = 0.6 * EPSILON  # u, and a fifth more for products of errors and for the rounding of these bounds
+ROUNDOFF = 0.6 * EPSILON  # ε, and a fifth more for products of errors and for the rounding of these bounds
 SHORT_SUM = 128  # terms up to which a plain sum is accurate enough
 COMPENSATED_DEPTH = 6  # roundings in a compensated sum of squares, of any length
-TOLERATED = 1e-9  # a variable's allowance, as a share of the top variance, that leaves room to prove hundreds
+TOLERATED = 1e-9  # a variable's allowance, as a share of the top variance, that still lets hundreds be proved
 
 Relation = tuple[Indices, Floats]  # loadings on which the exact matrix has no variance: their support and weights
 
@@ -95,7 +95,7 @@ class Rounding(NamedTuple):
         return self._replace(drift=self.drift._replace(own=drifted), blur=self.blur._replace(own=blurred))
 
     def deflated(self, support: Indices, weights: Floats, gain: Floats, variance: float = np.inf) -> "Rounding":
-        """As `Trail.deflated`. Pass the scores' `variance` if the gains came from a regression on them."""
+        """As `Trail.deflated`. Pass the scores' `variance` if `gain` came from a regression on them."""
         unsure = (self.drift.along(support, weights) + self.blur.along(support, weights)) ** 2
         drift, blur = (trail.deflated(support, weights, gain) for trail in (self.drift, self.blur))
         # A regression keeps every relation true, and a projection those on other variables.
@@ -107,7 +107,7 @@ class Rounding(NamedTuple):
         drift = self.drift.total
         if not drift.any():
             return self
-        # For any t > 0, d_i s_j + s_i d_j ≤ r_i r_j with r² = d² / t + t s².
+        # For any c > 0, d_i s_j + s_i d_j ≤ b_i b_j with b² = d² / c + c s².
         sizes = sizes + self.blur.total + drift
         balance = float(np.linalg.norm(drift / sizes.max()) / np.linalg.norm(sizes / sizes.max()))
         blurred = self.plus(blur=np.hypot(drift / np.sqrt(balance), np.sqrt(balance) * sizes))
@@ -121,7 +121,7 @@ class Rounding(NamedTuple):
         """The errors once every column is multiplied by `factor`."""
         return self._replace(drift=self.drift.scaled(factor), blur=self.blur.scaled(factor))
 
-
+# %% ../../nbs/covariance/rounding.ipynb #766a1371
 def blur_of(depth: float | Floats, sizes: Floats) -> Floats:
     """The blur of entries that took `depth` roundings, of terms whose magnitudes add up to sizes[i] · sizes[j]."""
     return np.asarray(np.sqrt(ROUNDOFF * depth) * sizes)

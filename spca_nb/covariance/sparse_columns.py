@@ -77,7 +77,7 @@ class SparseColumns(Columns):
         squares = np.bincount(self.vectors.indices, entries, self.n) + offsets @ offsets
         return (int(squares.argmax()), float(squares.max())) if squares.max() > least else None
 
-
+# %% ../../nbs/covariance/sparse_columns.ipynb #d3e6955b
 class _SparseSource(NamedTuple):
     data: SparseData
     rounding: Rounding

@@ -19,7 +19,7 @@ from .storage import DenseMatrix
 from ..runtime.arrays import Floats, power_of_two
 
 UNDERFLOW = 1e-150  # blur that covers products too small for float64, beside entries of order 1
-LARGEST_UNIT = 1e290  # leaves room within float64 for sums of variances; its inverse, for their rounding errors
+LARGEST_UNIT = 1e290  # keeps sums of variances within float64; its inverse does so for their rounding errors
 
 Fields = dict[str, Any]  # of a Covariance, by name
 
@@ -89,7 +89,7 @@ def _from_columns(columns: Columns, scale: bool, labels: list[str] | None) -> Fi
         "findings": findings,
     }
 
-
+# %% ../../nbs/covariance/units.ipynb #323d3210
 def _from_pairs(pairs: Pairwise, labels: list[str] | None) -> Fields:
     if not pairs.matrix.any():
         raise ValueError("Every column of X is constant, so there is no variance to explain.")

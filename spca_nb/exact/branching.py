@@ -65,7 +65,7 @@ def _label_sum(row: Floats, weights: Floats, labels: Indices, live: Indices, own
 def _thin(
     squares: Floats, gains: Floats, needed: Floats, labels: Indices, live: Indices, r: int, headroom: float
 ) -> tuple[int, int]:
-    """Move the candidates that pass the gain test and peeling to the front of `live`. Also counts the entries read."""
+    """Move the candidates that pass the boost test and peeling to the front of `live`. Also counts the entries read."""
     ones, top, passes = np.ones(len(labels)), np.zeros(r), np.zeros(len(labels))
     m, read = len(live), 0
     while True:
@@ -156,7 +156,7 @@ def _tops_within(rules: Rules, M: Floats, items: Indices) -> Floats:
 class Search:
     """The question whether any k allowed items, with the free ones from `core`, beat `threshold`.
 
-    bounds[j] is a bound on w_j, and tops[i] on what item i explains alone.
+    bounds[j] is a bound on ṽ_j, and tops[i] on what item i explains alone.
     """
 
     def __init__(

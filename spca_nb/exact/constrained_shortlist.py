@@ -61,7 +61,7 @@ def _ascend_within(
         ledger.tighten(size, outsiders.bounds(inside)[size])
     return inside
 
-
+# %% ../../nbs/exact/constrained_shortlist.ipynb #3b96e717
 def prove_on_ruled_shortlist(ledger: RuledLedger, sizes: Sequence[int]) -> Steps[None]:
     """Try to prove these sizes without the pass over all pairs."""
     cov, rules, k = ledger.cov, ledger.rules, max(sizes)

@@ -83,7 +83,7 @@ def _new_stack(A: Floats, M: Floats, r: int, threshold: float, needed: Floats) -
 # %% ../../nbs/exact/depth_first.ipynb #2a08ec97
 @kernel
 def _thin(squares: Floats, node: Floats, width: int, r: int, headroom: float, scratch: Floats) -> int:
-    """Drop the candidates that fail the gain test or peeling. `headroom` is t − v_r. Returns the rows read."""
+    """Drop the candidates that fail the boost test or peeling. `headroom` is t − v_r. Returns the rows read."""
     alive, cuts, rows_read = node[ALIVE, :width], node[SQUARE_CUT], 0
     if headroom > 0:
         total, last = sum_of_largest(node[GAIN, :width], r, scratch)

@@ -23,7 +23,7 @@ from ..runtime.long_steps import eigen_work
 LARGEST_BLOCK = 600  # variables whose eigenvalues take a moment; a larger support gets its storage's ceiling
 FACE_WORK = 8e4  # the NumPy calls for one face
 
-
+# %% ../../nbs/exact/faces.ipynb #6affaf9c
 def ceilings(blocks: Floats) -> Floats:
     """The top eigenvalue of each of a stack of matrices, plus what rounding may have taken from it."""
     values = np.linalg.eigvalsh(blocks)
@@ -72,7 +72,7 @@ def _search_faces(
             pending.append((kept, loose, 0))
     return guess, bound
 
-
+# %% ../../nbs/exact/faces.ipynb #edd0489e
 def appraise(
     cov: Covariance, rules: Rules, items: Indices, threshold: float, smaller_bound: float = math.inf
 ) -> Steps[tuple[Incumbent, float]]:

@@ -66,7 +66,7 @@ def measure_change(old: Covariance, new: Covariance, rank: int) -> Change | None
         return Change(product_sizes(left[:, shared:], right[:, shared:]), 0.0)
     return None
 
-
+# %% ../../nbs/exact/inheritance.ipynb #eebc302d
 def carried_over(strongest: Floats, change: Change, cov: Covariance, ratio: float) -> Steps[Floats]:
     """Bounds on the largest entry off the diagonal in each row that `cov` stores. Its unit is `ratio` times the old."""
     order = largest(change.sizes, min(RECOMPUTED + 1, cov.p))

@@ -90,7 +90,7 @@ def peel_work(rows_read: int, width: int) -> float:
     """The work of `peel_rows`."""
     return 2e4 + abs(rows_read) * (100 + 0.8 * width)
 
-
+# %% ../../nbs/exact/lines.ipynb #08426af7
 def survivors(cov: Covariance, pool: Pool, line: Line) -> Steps[Indices]:
     """The variables that may be in a witness."""
     variances = cov.diagonal
@@ -110,7 +110,7 @@ def survivors(cov: Covariance, pool: Pool, line: Line) -> Steps[Indices]:
     yield m * m * (5 + cov.storage.product_cost / 30) + peel_work(read, m)
     return variables[free[:m] > 0]
 
-# %% ../../nbs/exact/lines.ipynb #92834cb1
+# %% ../../nbs/exact/lines.ipynb #b89264b3
 class Core(NamedTuple):
     """The survivors as rows of `vectors`, and the line for those vectors, which is `error` below the one claimed."""
 
@@ -137,7 +137,7 @@ def _leading_factor(A: Floats, slack: float) -> tuple[Floats, float]:
     vectors = np.ascontiguousarray(basis[:, kept] * np.sqrt(values[kept] - cut))
     return vectors, rounded_up(np.linalg.eigvalsh(A - vectors @ vectors.T))
 
-
+# %% ../../nbs/exact/lines.ipynb #92834cb1
 def core_of(cov: Covariance, variables: Indices, line: Line, slack: float = 0.0) -> Steps[Core | None]:
     """The core on these variables, or None if it is too large. A level line may let it overstate A by `slack`."""
     m, overstates = len(variables), slack > 0 and not line.slope and min(len(variables), cov.width) > LONG

@@ -14,7 +14,7 @@ import numpy as np
 from ..runtime.arrays import EPSILON, Flags, Floats, Indices
 from ..runtime.kernel import kernel
 
-# %% ../../nbs/exact/screening.ipynb #aa2237ec
+# %% ../../nbs/exact/screening.ipynb #1caec421
 def _factor(K: Floats, trace: float) -> tuple[Floats | None, float]:
     """The Cholesky factor of K less an allowance for rounding, if there is one, and half that allowance."""
     spare, lowered = 4 * EPSILON * (len(K) + 2) * trace, K.copy()
@@ -32,7 +32,7 @@ def _solved(L: Floats, rows: Floats) -> Floats:
 
     return np.asarray(dtrsm(1.0, L.T, rows.T, trans_a=1).T)
 
-
+# %% ../../nbs/exact/screening.ipynb #aa2237ec
 class Scores(NamedTuple):
     """Score j is centres[j] + swings[j] · z, give or take slips[j], for one z in the unit ball."""
 
@@ -64,7 +64,7 @@ class Cone(NamedTuple):
         centres, slips = solved @ self.axis / (self.axis @ self.axis), self.slip * np.linalg.norm(solved, axis=1)
         return Scores(centres, math.sqrt(self.squared_radius) * (solved - centres[:, None] * self.axis), slips)
 
-
+# %% ../../nbs/exact/screening.ipynb #9d6054d1
 def cone_of(K: Floats, axis: Floats, kappa: float) -> Cone | None:
     """The cone of K about a unit `axis`, or None if it is too wide. `kappa` should be of the size of K."""
     n, trace = len(K), float(np.abs(K.diagonal()).sum()) + kappa

@@ -32,21 +32,21 @@ STRIDE_SHARE, LONGEST_STRIDE = 0.08, 1 / 3  # of the variance and of the sizes; 
 GROWTH, SMALL = 1.15, 1.3  # a flatter line is taken if the core grows no more, or holds no more than this times k
 FLATTENINGS = 4  # each twice the last
 LARGE, SHRINKAGE = 2.5, 1.3  # past this times k, a steeper line is taken if it shrinks the core by this factor
-SPENDING = (0.3, 0.6, 1.0)  # shares of the room below, which such a line may use up
+SPENDING = (0.3, 0.6, 1.0)  # shares of the clearance at the smaller sizes, which such a line may use up
 SEARCH_ALONE = 1e8  # work on a stride, after which the ascent races it
 ASCENT_SHARE, NEARNESS, LEAST_SHARE = 2.0, 4, 0.03  # its share is the first times (size reached / k) to the second
-ROOM = 1e-8  # relative; a known bound must be this far below a line, which leaves room for a core's error
+ROOM = 1e-8  # relative; a known bound must be this far below a line, which allows for a core's error
 FIRST_MARGIN = 0.08  # the other bounds give as much
 NEAR_MARGIN = 0.01  # below this, the costs so far say what the proof will cost
 LAST_MARGIN = 1e-3  # a proof costs little more
 RUNG_GROWTH = 2.0  # in work, from one margin to the next
 RATIOS = (1.1, 3.0, 10.0)  # between margins: least, first and most
 
-# %% ../../nbs/exact/strides.ipynb #4304495e
+# %% ../../nbs/exact/strides.ipynb #a87f242d
 class _Stuck(Exception):
     """A core is too large to search, or a rival is within rounding of the line."""
 
-
+# %% ../../nbs/exact/strides.ipynb #4304495e
 class Descent:
     """Proofs by strides. With `level`, each is one level line over all the variables, which needs no smaller size."""
 

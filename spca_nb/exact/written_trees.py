@@ -33,7 +33,7 @@ def _coarse(numbers: Floats) -> Floats:
     """Numbers that are only advice, with fewer digits, so that they pack well."""
     return np.asarray(numbers, np.float32).astype(float)
 
-# %% ../../nbs/exact/written_trees.ipynb #7e7e6551
+# %% ../../nbs/exact/written_trees.ipynb #8e7fe209
 class _Pricer(nodes.Visit):
     """What the search over directions would do at a node."""
 
@@ -49,7 +49,7 @@ class _Pricer(nodes.Visit):
         tilts = _coarse(found.tilts)
         return [SHORTER * relaxation.lefts[-1], best_price(relaxation, tilts), found.multipliers[:-1], tilts], found
 
-
+# %% ../../nbs/exact/written_trees.ipynb #7e7e6551
 class Writer:
     """The steps that close a tree. With `core`, they may branch on the direction."""
 

@@ -80,7 +80,7 @@ def decode(data: bytes, encoding: str | None, notify: Notify) -> str:
     notify("The text is not UTF-8, so it was read as cp1252. If names look wrong, give --encoding.")
     return text.translate(_WESTERN)
 
-
+# %% ../../nbs/files/cells.ipynb #c91f076c
 def opening_text(head: bytes) -> str:
     """The first bytes of a file as text, well enough to tell its format."""
     return head.decode(_marked_encoding(head) or "utf-8", "replace").lstrip("\ufeff")

@@ -67,7 +67,7 @@ def _report(table: Table, reasons: dict[int, str], notify: Notify) -> None:
         for j in columns if len(columns) <= MOST_NOTES else ():
             notify(f"Set aside {table.describe_column(j)}: {reasons[j]}.")
 
-# %% ../../nbs/files/choosing.ipynb #913adba6
+# %% ../../nbs/files/choosing.ipynb #ef4fc762
 def _check_doubts(table: Table, columns: list[int], reading: Reading, notify: Notify) -> None:
     first = table.describe_column(columns[0])
     several = reading.transpose or table.genes_in == "rows"
@@ -84,7 +84,7 @@ def _check_doubts(table: Table, columns: list[int], reading: Reading, notify: No
     elif not table.declared and is_axis(table.column(columns[0])):
         notify(f"Kept {first}, though it moves in even steps. --ignore sets it aside.")
 
-
+# %% ../../nbs/files/choosing.ipynb #913adba6
 def choose(table: Table, reading: Reading, taken: set[int], notify: Notify) -> Choice:
     """What is left of a table after the rules and the options. The columns in `taken` have another use."""
     ruled, everything = reasons_to_set_aside(table, reading.transpose), set(range(len(table.names)))

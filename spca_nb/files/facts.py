@@ -75,7 +75,7 @@ def _find(
         facts[names[at] or str(at + 1)] = _typed(texts, numbers, labelled, reading.na)
     return facts, found if reading.transpose else []
 
-# %% ../../nbs/files/facts.ipynb #5584385e
+# %% ../../nbs/files/facts.ipynb #77439c9b
 def _as_weights(facts: dict[str, tuple[Any, list[int]]], wanted: str, notify: Notify) -> Floats:
     if len(facts) > 1:
         raise ValueError(f"--weights is {wanted!r}, which picks {len(facts)} columns. Name one.")
@@ -95,7 +95,7 @@ def _describe_covariate(name: str, values: Any) -> str:
     coded = 2 < len(levels) <= FEW_LEVELS and all(level % 1 == 0 for level in levels)
     return f"Adjusted for {name!r}, as a number." + " If its values stand for categories, write them as words." * coded
 
-
+# %% ../../nbs/files/facts.ipynb #5584385e
 def read_facts(table: Table, choice: Choice, reading: Reading, notify: Notify) -> tuple[Facts, Choice]:
     """The weights and covariates of the chosen samples, and the choice without the rows that hold them."""
     weights, covariates, gaps, used = None, dict[str, Any](), set[int](), set[int]()

@@ -21,12 +21,12 @@ from ..runtime.arrays import Floats, Indices
 
 BLANK, MISSING, WORD, NUMBER = range(4)
 
-# %% ../../nbs/files/grid.ipynb #26fe3d95
+# %% ../../nbs/files/grid.ipynb #318366a8
 def as_name(cell: Cell) -> str:
     """A cell as a name, spelled the same whatever system saved it."""
     return " ".join(unicodedata.normalize("NFC", str(cell)).split())
 
-
+# %% ../../nbs/files/grid.ipynb #26fe3d95
 @dataclass
 class Grid:
     """Rows, the kind of each cell, and its `readings` with a decimal point and with a decimal comma."""

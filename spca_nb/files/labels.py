@@ -40,7 +40,7 @@ def _columns(rows: list[list[str]], names: set[str]) -> list[list[str]]:
     columns = columns[len(columns) > 2 and _counts_rows(columns[0]) :]
     return sorted(columns, key=lambda column: -len(names.intersection(column)))
 
-
+# %% ../../nbs/files/labels.ipynb #739a99f2
 def _labels(rows: list[list[str]], names: Sequence[str]) -> list[str] | dict[str, str]:
     columns = _columns(rows, wanted := set(names))
     if len(columns) == 1 and len(columns[0]) in (len(names), len(names) + 1):

@@ -84,7 +84,7 @@ def _is_sentence(grid: Grid, body: list[int]) -> bool:
     kinds, numeric = grid.kinds[body[-1]], grid.kinds[body[-2]] == NUMBER
     return bool(kinds[0] == WORD and (kinds[numeric] == WORD).sum() > (kinds == NUMBER).sum())
 
-
+# %% ../../nbs/files/layout.ipynb #081b9651
 def _one_table(grid: Grid, header: int | None, body: list[int], reading: Reading, notify: Notify) -> list[int]:
     """The body, if it is a single table or the user says that it is."""
     own = body if header is None else [header, *body]

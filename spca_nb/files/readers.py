@@ -98,7 +98,7 @@ def _from_cells(cells: Cells, reading: Reading, notify: Notify) -> Table:
             return read(cells, reading, notify)
     return read_plain(cells, reading, notify)
 
-# %% ../../nbs/files/readers.ipynb #7cc371d9
+# %% ../../nbs/files/readers.ipynb #13588526
 def format_of(head: bytes) -> Format:
     """The format of a file that starts with these bytes."""
     text = opening_text(head)
@@ -122,7 +122,7 @@ def _check_options(name: str, reading: Reading) -> None:
         if value is not None:
             raise ValueError(f"{flag} is for plain text and workbooks, but this is {name}. Leave it out.")
 
-
+# %% ../../nbs/files/readers.ipynb #7cc371d9
 def _read_table(path: Path, reading: Reading, scratch: Callable[[], Path], notify: Notify) -> Table:
     if path.exists() and not (path.is_file() or path.is_dir()):  # a pipe can be read only once
         with path.open("rb") as pipe:

@@ -52,7 +52,7 @@ LIMITS = {
     "bytes of text": 200_000_000,  # a cell in Python takes about ten times the memory of its text
     "cells": 20_000_000,
     "numbers": 250_000_000,  # 2 GB as float64
-    "bytes": 2_100_000_000,  # those numbers, with room for their names
+    "bytes": 2_100_000_000,  # those numbers, and their names
     "rows and columns": 20_000_000,  # each gets a name, however sparse the table
 }
 

@@ -46,7 +46,7 @@ def backward(problem: Problem, budget: Budget) -> Iterator[Candidate]:
     for k in range(cov.p, min(sizes) - 1, -1):
         place, eigenpair = best_removal(cov, support)
         budget.spend()
-        # With room to spare, or this support would be lost.
+        # With time to spare, or this support would be lost.
         stop = budget.exhausted or not fits(2 * spectrum_work(cov, k))
         if k in wanted or stop:
             yield Candidate(support, eigenpair=eigenpair)
@@ -66,7 +66,7 @@ def _gain(lead: float, coupling: float) -> float:
 def _guess(
     rows: Floats, k: int, value: float, variances: Floats, pull: Floats, rests: Floats, shifted: Floats
 ) -> float:
-    """The highest gain if each r_j stays as last measured. Fills `shifted` with tI − A[S, S] for that gain."""
+    """The highest gain if each h_j stays as last measured. Fills `shifted` with tI − A[S, S] for that gain."""
     gain = 0.0
     for j in range(k, len(pull)):
         gain = max(gain, _gain(value - variances[j] - rests[j], pull[j] ** 2))

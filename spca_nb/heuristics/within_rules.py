@@ -27,7 +27,7 @@ from ..runtime.budget import Budget, Steps, finish, while_allowed
 from ..runtime.long_steps import fits
 
 EVERY_RULE = ("nonnegative", "include", "groups", "one_per")
-WEIGHED = 16  # items for one addition; the best is nearly always among the first few by score
+WEIGHED = 16  # items for one addition; the best is nearly always among the first few by rating
 MOST_RETURNS = 5  # rounds in which dropped variables come back; later ones gain next to nothing
 
 # %% ../../nbs/heuristics/within_rules.ipynb #e1d993d7
@@ -62,9 +62,9 @@ def weigh(cov: Covariance, rules: Rules, items: Indices) -> Incumbent:
         best = rival
     return padded(best, support)
 
-# %% ../../nbs/heuristics/within_rules.ipynb #3ad14819
+# %% ../../nbs/heuristics/within_rules.ipynb #61ba7b75
 def scores_of(rules: Rules, pull: Floats) -> Floats:
-    """What each item adds to the tangent whose slope is `pull`."""
+    """Each item's rating: the sum of its squares in `pull`, where negative entries count as 0 under `nonnegative`."""
     squares = (np.maximum(pull, 0.0) if rules.nonnegative else pull) ** 2
     return np.add.reduceat(squares, rules.starts[:-1]) if rules.grouped else squares
 
@@ -86,7 +86,7 @@ def climb(cov: Covariance, rules: Rules, current: Incumbent) -> Steps[Incumbent]
             return current
         current = trial
 
-
+# %% ../../nbs/heuristics/within_rules.ipynb #3ad14819
 def around(cov: Covariance, rules: Rules, item: int, k: int) -> Incumbent:
     """An item, and the allowed ones that covary most with it."""
     centre = weigh(cov, rules, np.array([item]))
@@ -153,7 +153,7 @@ def swap(cov: Covariance, rules: Rules, current: Incumbent, best_swap: bool = Fa
             return current
         current = yield from climb(cov, rules, found)
 
-# %% ../../nbs/heuristics/within_rules.ipynb #dfeb8d67
+# %% ../../nbs/heuristics/within_rules.ipynb #c55f989b
 def rules_of(problem: Problem) -> Rules:
     """The rules of a problem that is known to have some."""
     assert problem.rules is not None
@@ -181,7 +181,7 @@ def threshold_within(problem: Problem, budget: Budget) -> Proposals:
     found = _each_size(problem, budget, lambda k: by_loadings(problem.cov, rules_of(problem), loadings, k))
     return map(Incumbent.candidate, found)
 
-
+# %% ../../nbs/heuristics/within_rules.ipynb #8bcb01a4
 @honours(*EVERY_RULE)
 def greedy_within(problem: Problem, budget: Budget) -> Proposals:
     """Add the allowed item that covaries most with the component so far."""
@@ -206,7 +206,7 @@ def forward_within(problem: Problem, budget: Budget) -> Proposals:
         current = finish(extend(cov, rules, current)) or by_variance(cov, rules, k)
     yield current.candidate()
 
-
+# %% ../../nbs/heuristics/within_rules.ipynb #50375887
 def _locally(problem: Problem, budget: Budget, start: Indices | None, best_swap: bool | None) -> Proposals:
     cov, rules = problem.cov, rules_of(problem)
     first = None if start is None else weigh(cov, rules, rules.items(start))

@@ -15,7 +15,7 @@ from ..runtime.arrays import Floats, Indices
 
 # %% ../../nbs/linalg/schur.ipynb #3ab31dc6
 def swap_scores(cov: Symmetric, support: Indices, threshold: float) -> Floats:
-    """A k × p table whose entry (i, j) exceeds `threshold` if putting j in place of support[i] beats it.
+    """A k × p table of ratings. Entry (i, j) exceeds `threshold` if putting j in place of support[i] beats it.
 
     `threshold` must be above the support's own top eigenvalue.
     """

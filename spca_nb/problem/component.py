@@ -103,7 +103,7 @@ class Component(Printable):
 
     @property
     def limited_by_rounding(self) -> bool:
-        """Whether rounding error leaves no room for a proof, however long the search."""
+        """Whether rounding error rules out a proof, however long the search."""
         return not self.optimal and 2 * self.rounding > PROOF_TOLERANCE * abs(self.variance)
 
     @property

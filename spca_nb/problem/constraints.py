@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['CONSTRAINTS', 'UNCONSTRAINED', 'Constraints', 'only_constraints', 'take_constraints']
 
-# %% ../../nbs/problem/constraints.ipynb #02d5185e
+# %% ../../nbs/problem/constraints.ipynb #7f9e4806
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence, Set
 from typing import Any, NamedTuple, cast
 
@@ -14,7 +14,7 @@ import numpy as np
 from ..runtime.arrays import Indices
 from ..runtime.checks import check_flag, check_support, defines, describe_column
 
-
+# %% ../../nbs/problem/constraints.ipynb #02d5185e
 class Constraints(NamedTuple):
     """Checked arguments: variables are positions, and labels are listed in the variables' order."""
 
@@ -54,7 +54,7 @@ class Constraints(NamedTuple):
 
 CONSTRAINTS, UNCONSTRAINED = Constraints._fields, Constraints()
 
-# %% ../../nbs/problem/constraints.ipynb #1b2cfe04
+# %% ../../nbs/problem/constraints.ipynb #aa78aa7c
 def _by_name(labels: Any, names: Sequence[str], what: str) -> Any:
     """Labels that are keyed by name, in the variables' order. Any others are returned as they are."""
     is_series = defines(labels, "iloc") and labels.ndim == 1
@@ -78,7 +78,7 @@ def _by_name(labels: Any, names: Sequence[str], what: str) -> Any:
         )
     return [known[name] for name in names]
 
-
+# %% ../../nbs/problem/constraints.ipynb #1b2cfe04
 def _check_labels(labels: Any, names: Sequence[str], what: str) -> list[Hashable] | None:
     if labels is None:
         return None

@@ -116,7 +116,7 @@ class Rules:
         return np.asarray(others[self.totals(clashes.astype(float), others) == 0])
 
     def fill(self, chosen: Indices, scores: Floats, k: int) -> Indices:
-        """`chosen`, and then each item that fits, from the highest score down. It may end short of k."""
+        """`chosen`, and then each item that fits, from the highest rating in `scores` down. It may end short of k."""
         items, used = chosen.tolist(), set(self.labels[self.variables(chosen)].tolist())
         for count in (FIRST_LOOK * k, len(scores)):
             for item in largest(scores, count).tolist() if len(items) < k else ():
@@ -128,7 +128,7 @@ class Rules:
         return np.array(items, dtype=np.int64)
 
     def pick(self, scores: Floats, k: int, chosen: Indices | None = None) -> Indices:
-        """An allowed choice of k items with high scores. It keeps `chosen` if a greedy choice can."""
+        """An allowed choice of k items with high ratings. It keeps `chosen` if a greedy choice can."""
         items = self.fill(self.fixed if chosen is None else chosen, scores, k)
         return items if len(items) == k else self.example[:k]
 
@@ -167,7 +167,7 @@ def _usable(asked: Constraints, names: Sequence[str], owners: Indices, labels: I
         banned[owners[forced]] = False
     return np.flatnonzero(~banned[owners]), forced
 
-# %% ../../nbs/problem/rules.ipynb #559e39e4
+# %% ../../nbs/problem/rules.ipynb #122befb0
 def _packing(rules: Rules, k: int) -> tuple[Indices, bool]:
     """Up to k items that go together, and whether it is certain that no more do."""
     items = rules.fill(rules.fixed, -rules.widths.astype(float), k) if len(rules.widths) else rules.fixed
@@ -186,7 +186,7 @@ def _packing(rules: Rules, k: int) -> tuple[Indices, bool]:
     packed = items if answer.x is None else np.append(rules.fixed, free[answer.x > 0.5])
     return max(items, packed, key=len), answer.status == 0
 
-
+# %% ../../nbs/problem/rules.ipynb #559e39e4
 def _listed(words: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
 

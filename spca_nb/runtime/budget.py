@@ -67,7 +67,7 @@ def _progress(budgets: tuple["Budget", ...], elapsed: float) -> str:
     meter = tqdm.format_meter(min(max(share, 0.0), 1.0), 1.0, elapsed, ascii=plain, bar_format=layout)
     return f"spca_nb: {meter} " + visible("; ".join(budget.status for budget in budgets if budget.status))
 
-
+# %% ../../nbs/runtime/budget.ipynb #97b768b4
 class _Bar:
     """A line of standard error that is drawn over and over."""
 

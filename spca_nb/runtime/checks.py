@@ -95,7 +95,7 @@ def column_names(table: Any) -> list[str] | None:
         return names
     return [str(label) for label in table.columns] if defines(table, "columns") else None
 
-
+# %% ../../nbs/runtime/checks.ipynb #8509f984
 def describe_column(column: int, names: Sequence[str] | None) -> str:
     """A column's position and, if it has one, its name."""
     return f"column {column}" + ("" if names is None else f" ({names[column]!r})")

@@ -57,7 +57,7 @@ def foreign_names(table: Any) -> list[str] | None:
     frame = as_frame(table)
     return None if frame is None else _texts(frame.columns)
 
-# %% ../../nbs/runtime/frames.ipynb #d966d3fa
+# %% ../../nbs/runtime/frames.ipynb #0164a9e4
 def _not_numbers(what: str, column: int, name: Any, kind: Any) -> ValueError:
     return ValueError(
         f"{what} must hold real numbers, but row 0, column {column} ({str(name)!r}) holds {kind}. "
@@ -86,7 +86,7 @@ def _frame_cells(frame: Any, what: str) -> Any:
         cells[:, j] = numbers
     return cells
 
-
+# %% ../../nbs/runtime/frames.ipynb #d966d3fa
 def _pandas_cells(frame: Any, what: str) -> Any:
     kinds = set(frame.dtypes)
     if any(kind.kind in "mM" for kind in kinds):
@@ -127,7 +127,7 @@ def cells_of(table: Any, what: str) -> Any:
     frame = as_frame(table)
     return table if frame is None else _frame_cells(frame, what)
 
-
+# %% ../../nbs/runtime/frames.ipynb #e53e1a83
 def own_column(table: Any, j: int) -> Any:
     """A column of a polars, pyarrow, Dataset or AnnData table in its own type. None for any other table."""
     if is_a(table, "anndata", "AnnData"):

@@ -49,7 +49,7 @@ class _Clock:
                 if last:
                     self.lost += time.perf_counter() - self.stopped_at
 
-
+# %% ../../nbs/runtime/kernel.ipynb #12fc1309
 class _Thread(threading.local):
     def __init__(self) -> None:
         self.clock = _Clock()

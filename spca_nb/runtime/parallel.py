@@ -79,11 +79,11 @@ def _shares_its_cores() -> bool:
 
     return threading.current_thread() is not threading.main_thread() or current_process().daemon
 
-# %% ../../nbs/runtime/parallel.ipynb #e5e67d88
+# %% ../../nbs/runtime/parallel.ipynb #ba1117fd
 _holds: list["_Hold"] = []
 _holds_lock = threading.RLock()
 
-
+# %% ../../nbs/runtime/parallel.ipynb #e5e67d88
 class _Hold:
     def __init__(self) -> None:
         self.thread, self.cores = 0, 1
@@ -128,7 +128,7 @@ class _Hold:
 
         return cast(Function, held)
 
-
+# %% ../../nbs/runtime/parallel.ipynb #d1e52473
 def _while_held(work: Callable[[int], Result]) -> Result:
     hold = _Hold()
     # In a copy of the context, not even a budget whose `__exit__` was interrupted stays open.
@@ -138,7 +138,7 @@ def _while_held(work: Callable[[int], Result]) -> Result:
 def serial_blas() -> _Hold:
     """Hold BLAS to one thread: as a decorator, which is safest against Ctrl-C, or in a `with` block.
 
-    The block is given the number of cores that this frees: 1 if other threads are using them.
+    The block is given the number of processor cores that this frees: 1 if other threads are using them.
     """
     return _Hold()
 
@@ -153,10 +153,10 @@ def _after_fork() -> None:
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
 
-# %% ../../nbs/runtime/parallel.ipynb #2255a4cc
+# %% ../../nbs/runtime/parallel.ipynb #c55eebc7
 POLL_SECONDS = 0.05  # on Windows, a wait with no timeout cannot be interrupted
 
-
+# %% ../../nbs/runtime/parallel.ipynb #2255a4cc
 class _Crew:
     """Runs tasks for one caller on other threads, until it is dismissed."""
 
@@ -211,7 +211,7 @@ class _Crew:
             raise errors[min(errors)]  # the one that a single thread would have met
         return results
 
-
+# %% ../../nbs/runtime/parallel.ipynb #78621818
 def thread_map(function: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
     """`function` of each task, in order, on this machine's threads. Tasks may write to shared arrays."""
 

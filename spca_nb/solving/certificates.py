@@ -52,6 +52,7 @@ from spca_nb.solving.schedule import (
     take_turn,
 )
 
+# %% ../../nbs/solving/certificates.ipynb #f82af565
 MOST_CELLS = 250_000_000  # of a table, which the checker holds as an array: 2 GB
 MARGIN = 3e-7  # of a written proof; twice this is still well within what counts as optimal
 FOR_A_PROOF, FOR_A_GAP = 100, 4  # times the default budget, or the search's own work if that was more
@@ -191,7 +192,7 @@ class _Race:
         for proof, bracket in self.brackets:
             proof.clip(bracket.cov, bracket.dual)
 
-
+# %% ../../nbs/solving/certificates.ipynb #65f6f39a
 def write_certificate(path: Path, question: Question, best: Component, searched: float, seconds: float) -> Component:
     """Write the evidence for an answer whose search took this much work. Returns it with the bound that is written."""
     allowed = (FOR_A_PROOF if best.optimal else FOR_A_GAP) * max(searched, DEFAULT_WORK)

@@ -89,7 +89,7 @@ def _without_rules(ledger: RuledLedger, sizes: Sequence[int]) -> Steps[None]:
             return
         yield work
 
-
+# %% ../../nbs/solving/constrained.ipynb #175b6593
 def _work(ledger: RuledLedger, sizes: Sequence[int], budget: Budget) -> Steps[None]:
     cov, rules, max_k = ledger.cov, ledger.rules, max(sizes)
     yield from uncharged(prove_on_ruled_shortlist(ledger, sizes))

@@ -26,7 +26,7 @@ from ..runtime.checks import check_count, check_support
 
 DEFAULT_MAX_K = 30  # about the longest list that anyone reads
 
-# %% ../../nbs/solving/question.ipynb #6a9d3b65
+# %% ../../nbs/solving/question.ipynb #443aa05c
 def _stand_ins(problem: Problem, missing: list[int], found: dict[int, Candidate]) -> Iterator[Candidate]:
     """Reasonable variables, for the sizes that the method did not reach."""
     cov = problem.cov
@@ -50,7 +50,7 @@ def allowed_sizes(
     kept, rules = make_rules(asked, get_names(), most, what, or_fewer=k is None)
     return range(max(len(rules.fixed), 1), len(rules.example) + 1) if every else [most], kept, rules
 
-
+# %% ../../nbs/solving/question.ipynb #6a9d3b65
 class Question:
     """The best allowed component of size k, or with `every` of each size up to k, which may then be None.
 

@@ -54,7 +54,7 @@ RELAXED = 2e-3  # the relative accuracy of a relaxation, whose own gap is far la
 LONGEST_PRICING = 1e9  # multiplications in one step of the l0 relaxation
 TINY = 20  # up to this many variables, the smaller sizes are not worth proving first
 
-# %% ../../nbs/solving/schedule.ipynb #ffb11642
+# %% ../../nbs/solving/schedule.ipynb #f05cce67
 def _threshold_dense_pca(ledger: Ledger, k: int) -> Steps[None]:
     """The guess that needs no neighbours, and the best one when k is large."""
     cov = ledger.cov
@@ -71,7 +71,7 @@ def _anchors(sizes: Sequence[int]) -> Iterator[int]:
         if k <= ANCHOR_SPACING * last:
             yield (last := k)
 
-
+# %% ../../nbs/solving/schedule.ipynb #ffb11642
 def _explore(ledger: Ledger, seeds: Seeds, sizes: Sequence[int]) -> Steps[None]:
     """Give each size an incumbent and the cheap bounds, then try many more seeds."""
     cov = ledger.cov
@@ -102,7 +102,7 @@ def _explore(ledger: Ledger, seeds: Seeds, sizes: Sequence[int]) -> Steps[None]:
             ledger.offer((yield from polish(cov, ledger.best[k])))
     yield from sweep(ledger, sizes)
 
-
+# %% ../../nbs/solving/schedule.ipynb #2614620d
 def _restart(ledger: Ledger, seeds: Seeds, sizes: Sequence[int]) -> Steps[None]:
     """Polish many seeds to the end. On noise, this still finds a percent now and then."""
     for k in reversed(sizes):
@@ -147,7 +147,7 @@ def _price(ledger: Ledger, sizes: Sequence[int]) -> Steps[None]:
                 ledger.tighten(int(large[place]), bounds[place])
             yield 5e5 + multiplications / 12
 
-# %% ../../nbs/solving/schedule.ipynb #56465edd
+# %% ../../nbs/solving/schedule.ipynb #3c093e8c
 @dataclass(eq=False)
 class Strand:
     """One way of closing the gap, and its share of the work."""
@@ -165,7 +165,7 @@ def take_turn(strands: list[Strand]) -> float:
     strand.position += (work or 0.0) / strand.share
     return work or 0.0
 
-
+# %% ../../nbs/solving/schedule.ipynb #56465edd
 def _strands(ledger: Ledger, seeds: Seeds, sizes: Sequence[int]) -> list[Strand]:
     """The ascent, and then the others."""
     p, max_k = ledger.cov.p, max(sizes)
@@ -204,7 +204,7 @@ def _take_turns(ledger: Ledger, seeds: Seeds, sizes: Sequence[int]) -> Steps[Non
             strand.position += work / (strand.share * (LEADER if strand is leader else 1))
             yield work
 
-# %% ../../nbs/solving/schedule.ipynb #2c09b82d
+# %% ../../nbs/solving/schedule.ipynb #729f446e
 def _settle_dense_pca(ledger: Ledger) -> Steps[None]:
     """k = p. The eigenvalue of a large matrix comes from an iteration, so it is a bound only once confirmed."""
     cov, everything = ledger.cov, np.arange(ledger.cov.p)
@@ -240,7 +240,7 @@ def on_the_bar(steps: Steps[Pool], total: float, budget: Budget) -> Steps[Pool]:
     finally:
         budget.stage = None
 
-
+# %% ../../nbs/solving/schedule.ipynb #746302ff
 def close_gaps(ledger: Ledger, sizes: Sequence[int], budget: Budget) -> Steps[None]:
     """All the work on an unconstrained problem. The budget is told how it goes, and is not looked at."""
     cov, max_k = ledger.cov, max(sizes)
@@ -271,7 +271,7 @@ def pursue(
         yield from guesses
     yield from (one for k in sizes if k in ledger.best for one in ledger.proposals(k))
 
-
+# %% ../../nbs/solving/schedule.ipynb #205d4811
 def exact(problem: Problem, budget: Budget, *, start: Indices | None = None) -> Proposals:
     """Search until each size is proved. `start` is a support to compete with the first guess."""
     cov, sizes = problem.cov, problem.sizes

@@ -53,7 +53,7 @@ def _texts(value: Any) -> list[str]:
     cells = [np.ravel(cell) for cell in value.flat]
     return [str(cell[0]) for cell in cells] if all(cell.dtype.kind == "U" and cell.size == 1 for cell in cells) else []
 
-
+# %% ../../../nbs/files/formats/matlab.ipynb #daa446f3
 def read_mat(path: Path, reading: Reading, notify: Notify) -> Table:
     """The matrix in a file of version 4 to 7."""
     import scipy.io

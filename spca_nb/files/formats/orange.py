@@ -44,7 +44,7 @@ def is_orange(cells: Cells) -> bool:
     marks = [match.groups()[:2] for name in cells.rows[0].cells if (match := _SHORT.fullmatch(str(name)))]
     return bool(_declarations(cells)) or any(map(all, marks)) or len(marks) == len(cells.rows[0].cells)
 
-
+# %% ../../../nbs/files/formats/orange.ipynb #779fb7c6
 def read_orange(cells: Cells, reading: Reading, notify: Notify) -> Table:
     """The table, with every column that is not a continuous feature set aside."""
     header, names = cells.rows[0], list(map(str, cells.rows[0].cells))
