@@ -4,6 +4,8 @@ The first run of some also verifies a certificate of every answer.
 """
 
 import math
+import os
+import pickle
 from types import CodeType, FunctionType
 
 import numpy as np
@@ -14,6 +16,9 @@ from spca_nb.exact import shortlist
 from spca_nb.solving import certificates
 from spca_nb.solving.question import Question
 
+# OpenBLAS's idle threads spin for a while, and take that time from the other workers, which inherit this setting.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+
 ENUMERATORS = {"true_optimum", "true_optima", "true_constrained", "brackets", "combinations"}
 # The main property tests of the exact searches. Certifying the answers of all would take far too long.
 CERTIFIED = {
@@ -23,6 +28,7 @@ CERTIFIED = {
     "test_bounds_hold_however_the_search_is_stopped",
 }
 MOST_CERTIFIED = 16  # variables; the tests enumerate no more
+VERIFIED = set()  # several methods give the same answer, whose certificate would be the same too
 NO_EXACT_SEARCH = {
     "test_certificates",
     "test_dspca",
@@ -67,6 +73,10 @@ def certify_every_answer(monkeypatch, path):
             return parts
         X = tables.get(id(cov.storage), (None, None))[1] if cov.origin.is_data else cov
         for part in () if X is None or (cov.origin.scale and X is cov) else parts:
+            claim = cov.dense(), cov.origin, question.asked, part.support, part.optimal or part.upper_bound
+            if (key := pickle.dumps(claim)) in VERIFIED:
+                continue
+            VERIFIED.add(key)
             written = certificates.write_certificate(path, Question(cov, question.asked, part.k), part, 0.0, np.inf)
             check = certificates.verify(path, X)
             assert check.valid and check.upper_bound == written.upper_bound, check.reason

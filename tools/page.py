@@ -2,6 +2,7 @@
 
 import ast
 import re
+from itertools import takewhile
 from pathlib import Path
 
 import nbformat
@@ -53,6 +54,17 @@ def screens(code: str) -> list[str]:
     return ["\n".join(lines[start:stop]).rstrip() for start, stop in zip(cuts, [*cuts[1:], None], strict=True)]
 
 
+def imports_apart(cell: NotebookNode) -> list[NotebookNode]:
+    """A cell that opens with imports as two, so that those can be folded."""
+    statements, lines = ast.parse(cell.source).body, cell.source.split("\n")
+    imports = list(takewhile(lambda one: isinstance(one, (ast.Import, ast.ImportFrom)), statements))
+    if not imports or kind_of(cell) in ("imports", "solution"):
+        return [cell]
+    directives, end = [line for line in lines if line.startswith("#|")], imports[-1].end_lineno
+    rest = new_code_cell("\n".join(directives + lines[end:]), outputs=cell.outputs)
+    return [new_code_cell("\n".join(lines[:end])), rest]
+
+
 def code_cells(cell: NotebookNode, is_appendix: bool) -> list[NotebookNode]:
     """A code cell with the tags that style and fold it. A long class becomes several cells."""
     kind, code = kind_of(cell), without_directives(cell.source)
@@ -83,8 +95,15 @@ def for_readers(path: Path) -> NotebookNode:
     notebook, name = nbformat.read(path, as_version=4), path.relative_to(ROOT).with_suffix("").as_posix()
     link_equations(notebook, name.replace("/", "-"))
     is_appendix = path.parent.name not in ("guide", "papers")
-    parts = (code_cells(cell, is_appendix) if cell.cell_type == "code" else [cell] for cell in notebook.cells)
-    notebook.cells = [cell for part in parts for cell in part]
+    cells, notebook.cells = notebook.cells, []
+    for cell in cells:
+        if cell.cell_type != "code":
+            notebook.cells.append(cell)
+            continue
+        for part in imports_apart(cell):
+            if notebook.cells and kind_of(part) == "imports" in notebook.cells[-1].metadata.get("tags", ()):
+                part.source = f"{notebook.cells.pop().source}\n\n{part.source}"
+            notebook.cells += code_cells(part, is_appendix)
     if entries := entries_of(path):
         links = ", ".join(f"{{ref}}`{entry} <{label}>`" for entry, label in entries.items())
         notebook.cells.append(new_markdown_cell(f"```{{seealso}}\nIn the API reference: {links}.\n```"))
