@@ -8,7 +8,7 @@ import pytest
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
 
 from tools.notebooks import ROOT, all_notebooks, alt_text, execute, parts, without_directives
-from tools.page import SCREEN, TAGGED, code_cells, has_figure, link_equations
+from tools.page import SCREEN, TAGGED, code_cells, has_figure, link_equations, with_subscripts
 
 CELLS = {path.relative_to(ROOT).as_posix(): nbformat.read(path, 4).cells for path in all_notebooks()}
 TEXTS = {name: "\n".join(c.source for c in cells if c.cell_type == "markdown") for name, cells in CELLS.items()}
@@ -70,6 +70,11 @@ def test_the_site_links_equations_and_nothing_else():
 )
 def test_the_site_marks_and_folds_cells(source, tags):
     assert [cell.metadata["tags"] for cell in code_cells(new_code_cell(source), is_appendix=True)] == [tags]
+
+
+def test_the_site_lowers_the_subscripts_of_a_summary():
+    lowered = with_subscripts("> A_ij, v_{k−1}, `a_b`, max_k\nA_ij")
+    assert lowered == "> A<sub>ij</sub>, v<sub>k−1</sub>, `a_b`, max_k\nA_ij"
 
 
 def test_the_site_cuts_a_long_class_and_loses_nothing():

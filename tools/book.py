@@ -29,6 +29,7 @@ SETTINGS = {
     "html_css_files": ["book.css"],
     "html_show_copyright": False,
     "html_copy_source": False,
+    "smartquotes": False,
     "nb_execution_mode": "off",
     "myst_enable_extensions": ["dollarmath"],
     "myst_heading_anchors": 3,

@@ -17,6 +17,7 @@ SHORT_TEST = 8  # lines; a test this short serves as an example, and stays open
 TAGGED = re.compile(r"\$\$((?:(?!\$\$).)*?)\\tag\{(\d+)\}\s*\$\$", re.DOTALL)
 # Mathematics, code and links are matched only so that a number inside them is passed over.
 REFERENCE = re.compile(r"\$\$.*?\$\$|\$.*?\$|`.*?`|\[[^\]]*\]\(|(?<!\S)\((\d+)\)", re.DOTALL)
+SUBSCRIPT = re.compile(r"`.*?`|\$.*?\$|(?<=\b\w)_(\{[^{}]*\}|\([^()]*\)|[A-Za-z0-9]{1,2}\b)")
 
 
 def has_figure(cell: NotebookNode) -> bool:
@@ -90,10 +91,20 @@ def link_equations(notebook: NotebookNode, name: str) -> None:
         cell.source = TAGGED.sub(lambda at: f"$$\n{at[1].strip()}\n$$ ({name}-{at[2]})", linked)
 
 
+def with_subscripts(opening: str) -> str:
+    """A notebook's first cell. Its `>` lines are also a docstring, and so write a subscript as A_ij."""
+
+    def lowered(line: re.Match[str]) -> str:
+        return SUBSCRIPT.sub(lambda at: f"<sub>{at[1].strip('{}()')}</sub>" if at[1] else at[0], line[0])
+
+    return re.sub(r"^>.*", lowered, opening, flags=re.MULTILINE)
+
+
 def for_readers(path: Path) -> NotebookNode:
     """The page of a notebook, which ends with links to its entries in the reference."""
     notebook, name = nbformat.read(path, as_version=4), path.relative_to(ROOT).with_suffix("").as_posix()
     link_equations(notebook, name.replace("/", "-"))
+    notebook.cells[0].source = with_subscripts(notebook.cells[0].source)
     is_appendix = path.parent.name not in ("guide", "papers")
     cells, notebook.cells = notebook.cells, []
     for cell in cells:

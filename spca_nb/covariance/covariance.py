@@ -139,7 +139,7 @@ class Covariance:
         Parameters
         ----------
         X : n × p array, SciPy sparse matrix, or a pandas, polars, pyarrow, xarray, AnnData or Dask table. It is never
-            changed, and never expanded to p × p when p > n. A sparse one stays sparse unless a quarter of it is filled.
+            changed, and never expanded to p × p when p > n. A large sparse one is written out if a quarter is filled.
             A centred copy is kept, for accurate deflation.
         center : subtract each column's mean.
         scale : divide each column by its standard deviation, which gives correlations. Constant columns stay 0.

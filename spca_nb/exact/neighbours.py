@@ -30,10 +30,8 @@ TILE = 384  # a float32 tile of this order stays in a processor core's own cache
 BAND = 4 * TILE  # enough tiles for a task to outweigh the merging of its lists
 LEAST_BAND = 32  # however many the samples; below this BLAS is slow
 LONGEST_TASK = 6e9  # multiplications; a time limit is looked at only between tasks
-ROUND_WORK, LONGEST_ROUND = (
-    4e8,
-    5,
-)  # work and tasks for each thread between two pauses, which is soon enough for a time limit
+# Work and tasks for each thread between two pauses, which is soon enough for a time limit.
+ROUND_WORK, LONGEST_ROUND = 4e8, 5
 PRODUCTS_PER_WORK = 50  # float32 multiplications of BLAS in a unit of work
 LOOK_UP_WORK = 5  # for an entry of a stored matrix, which misses the cache and so is slower than a short product
 PLACES_PER_WORK = 30  # each entry costs a unit of work for this many places in a list

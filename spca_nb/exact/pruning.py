@@ -17,10 +17,8 @@ from ..runtime.arrays import Floats, Indices
 from ..runtime.kernel import kernel
 
 ROUGH, SHARP = 1e-3, 1e-11  # relative slack in a top sum: as a rule, and when the verdict is close
-CLOSE, HOPELESS = (
-    1.002,
-    1.02,
-)  # load over room: the worst that is worth sharper sums, the mean that is worth no more steps
+# Load over room: the worst that is worth sharper sums, and the mean that is worth no more steps.
+CLOSE, HOPELESS = 1.002, 1.02
 SAFETY = 1e-11  # by which a test must pass, which is far above the rounding in it
 WEIGHT_STEPS = 5  # later ones seldom change the verdict
 LEAST_SHARE = 1e-6  # keeps each weight positive, as the row test needs

@@ -105,7 +105,7 @@ def path(
     """The best component for each k from 1 to `max_k`, which is by default 30, or p if that is less.
 
     With `include` it starts at the number included, and by default it ends where the constraints allow no more.
-    The other parameters are those of `solve`. One budget serves the whole path.
+    The other parameters are those of `solve`, except `certificate`. One budget serves the whole path.
     """
     return _run(Question(*_read(cov, options), max_k, every=True), method, time_limit, options, VariancePath)
 
