@@ -3,7 +3,7 @@ PYTHON ?= python3
 UV := .uv/bin/uv
 RUN := $(UV) run --frozen --all-extras
 
-.PHONY: setup demo test test-oldest lab export outputs book bench clean
+.PHONY: setup demo test types checks test-oldest lab export outputs book bench clean
 
 $(UV):
 	$(PYTHON) -m venv .uv
@@ -19,7 +19,13 @@ test: $(UV)
 	$(UV) lock --check
 	$(RUN) --group test ruff check .
 	$(RUN) --group test ruff format --check .
+	$(MAKE) --no-print-directory -j2 types checks
+
+# `test` runs these two side by side, since mypy uses only one processor core.
+types: $(UV)
 	$(RUN) --group test mypy
+
+checks: $(UV)
 	$(RUN) --group test pytest -n auto --dist worksteal
 
 # The tests again, with the oldest version of each dependency that pyproject.toml allows.

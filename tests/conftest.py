@@ -3,6 +3,7 @@
 The first run of some also verifies a certificate of every answer.
 """
 
+import gc
 import math
 import os
 import pickle
@@ -15,9 +16,11 @@ from spca_nb.covariance import covariance
 from spca_nb.exact import shortlist
 from spca_nb.solving import certificates
 from spca_nb.solving.question import Question
+from tools.settings import RARE_COLLECTIONS
 
 # OpenBLAS's idle threads spin for a while, and take that time from the other workers, which inherit this setting.
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+gc.set_threshold(RARE_COLLECTIONS)
 
 ENUMERATORS = {"true_optimum", "true_optima", "true_constrained", "brackets", "combinations"}
 # The main property tests of the exact searches. Certifying the answers of all would take far too long.
@@ -56,6 +59,10 @@ def pytest_generate_tests(metafunc):
     enumerates = ENUMERATORS & names_used(metafunc.function.__code__, metafunc.module, set())
     if enumerates and metafunc.module.__name__.rpartition(".")[2] not in NO_EXACT_SEARCH:
         metafunc.parametrize("shortlisted", [False, True], ids=["plain", "shortlisted"], indirect=True)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection would walk through every library and test again
 
 
 def certify_every_answer(monkeypatch, path):

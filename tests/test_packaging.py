@@ -49,7 +49,9 @@ def test_an_install_runs_the_readme_example_and_the_command(route, tmp_path):
     wanted = f"spca_nb[plot,data] @ {requirement(route, tmp_path)}"
     run(find_uv_bin(), "pip", "install", "--python", programs / "python", wanted, cwd=tmp_path)
     settings = {"MPLBACKEND": "agg", "XDG_CACHE_HOME": str(tmp_path / "cache")}
-    if route == "wheel":
+    if route != "wheel":
+        settings["NUMBA_OPT"] = "0"  # compiles sooner, and these routes install the same files
+    else:
         # Permissions do not stop root, but a file in the place of the cache folder stops anyone.
         for package in programs.parent.glob("lib/*/site-packages/spca_nb/**/__init__.py"):
             (package.parent / "__pycache__").touch()

@@ -1,6 +1,7 @@
 """Bounds and proofs are about the user's own numbers: the judge works from the raw table, in 120 digits."""
 
 import decimal
+import functools
 from itertools import combinations
 
 import dask.array as da
@@ -146,18 +147,25 @@ def test_the_size_and_order_of_the_blocks_leave_room_for_a_proof(height, in_orde
     judge(parts, precise_covariance(X), "schur", height)
 
 
-@pytest.mark.parametrize("deflation", ["schur", "projection"])
-@pytest.mark.parametrize("storage", TALL)
-def test_a_million_rows_end_in_a_true_proof(storage, deflation):
+@functools.cache
+def million_rows():
+    """Two tables, each with its precise covariance."""
     rng = np.random.default_rng(1)
     counts = (rng.random((1_000_000, 4)) < 0.45) * 1.1
     counts[:, 0] *= 1e4
     counts[:, 1] = counts[:, 0] + 2 * (counts[:, 0] > 0) * counts[:, 2]
     times = event_log(500, seed=2)[rng.integers(0, 500, 1_000_000)]
-    X = counts if deflation == "projection" or storage == "sparse" else times
+    return [(X, precise_covariance(X)) for X in (counts, times)]
+
+
+@pytest.mark.parametrize("deflation", ["schur", "projection"])
+@pytest.mark.parametrize("storage", TALL)
+def test_a_million_rows_end_in_a_true_proof(storage, deflation):
+    counts, times = million_rows()
+    X, A = counts if deflation == "projection" or storage == "sparse" else times
     parts = sp.decompose(STORAGES[storage](X), [2, 2], deflation=deflation)
     assert len(parts) == 2 and all(part.optimal for part in parts)
-    judge(parts, precise_covariance(X), deflation, storage)
+    judge(parts, A, deflation, storage)
 
 
 def test_times_among_many_sparse_columns_are_deflated_without_filling_in_the_zeros(monkeypatch):

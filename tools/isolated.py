@@ -1,7 +1,7 @@
 """Run a notebook's cells in a process of their own, as the tests do.
 
 Starting a Jupyter kernel and importing the scientific libraries takes longer than most notebooks run. So each process
-is forked from one that has imported this module, which loads those libraries and nothing of `spca_nb`.
+is forked from one that has already loaded them.
 """
 
 import multiprocessing
@@ -12,21 +12,14 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-import numba
-import pandas  # noqa: F401
-import scipy.optimize
-import scipy.sparse.linalg
-import scipy.stats  # noqa: F401
 from IPython.core.interactiveshell import InteractiveShell
 from traitlets.config import Config
-
-numba.njit(lambda x: x + 1)(1)  # numba sets itself up at the first compilation
-plt.switch_backend("agg")
 
 
 def _run(cells: list[str], folder: Path, failures: Connection) -> None:
     os.chdir(folder)
-    os.environ.update(TQDM_DISABLE="1", SPCA_NB_STILL="1", PYTHONPATH=str(Path(__file__).parent.parent))
+    plt.switch_backend("agg")
+    os.environ.update(SPCA_NB_STILL="1", PYTHONPATH=str(Path(__file__).parent.parent))
     sys.stdout = open(os.devnull, "w", encoding="utf-8")  # noqa: SIM115
     shell = InteractiveShell.instance(config=Config(HistoryManager={"enabled": False}))
     for source in cells:
@@ -44,7 +37,7 @@ def first_failure(cells: list[str], folder: Path) -> str:
     """The first cell that fails, with its traceback, or an empty string. Every figure is drawn."""
     forks = "forkserver" in multiprocessing.get_all_start_methods()
     context = multiprocessing.get_context("forkserver" if forks else "spawn")
-    context.set_forkserver_preload([__name__])
+    context.set_forkserver_preload([__name__, "tools.preloaded"])
     reader, writer = context.Pipe(duplex=False)
     process = context.Process(target=_run, args=(cells, folder, writer))
     process.start()

@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+RARE_COLLECTIONS = 100_000  # allocations between runs of Python's collector in the tests; numba makes very many
+
 
 @dataclass(frozen=True)
 class Settings:

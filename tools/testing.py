@@ -92,10 +92,13 @@ def true_constrained(
     groups, one_per = range(p) if groups is None else groups, range(p) if one_per is None else one_per
     worth: dict[tuple[int, ...], float] = {(): -np.inf}
     for size in range(1, p + 1):
-        for S in combinations(range(p), size):
-            if len({one_per[j] for j in S}) < size or not set(S).isdisjoint(exclude):
-                continue
-            values, vectors = np.linalg.eigh(A[np.ix_(S, S)])
+        supports = [
+            S
+            for S in combinations(range(p), size)
+            if len({one_per[j] for j in S}) == size and set(S).isdisjoint(exclude)
+        ]
+        rows = np.array(supports, int).reshape(-1, size)
+        for S, values, vectors in zip(supports, *np.linalg.eigh(A[rows[:, :, None], rows[:, None, :]]), strict=True):
             # The best x ≥ 0 with the fewest nonzeros is the only top eigenvector on those.
             counts = not nonnegative or abs(np.sign(vectors[:, -1]).sum()) == size
             worth[S] = max(values[-1] if counts else -np.inf, *(worth[T] for T in combinations(S, size - 1)))
