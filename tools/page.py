@@ -111,7 +111,7 @@ def for_readers(path: Path) -> NotebookNode:
         if cell.cell_type != "code":
             notebook.cells.append(cell)
             continue
-        for part in imports_apart(cell):
+        for part in [cell] if name == "index" else imports_apart(cell):  # the first example is shown whole
             if notebook.cells and kind_of(part) == "imports" in notebook.cells[-1].metadata.get("tags", ()):
                 part.source = f"{notebook.cells.pop().source}\n\n{part.source}"
             notebook.cells += code_cells(part, is_appendix)
