@@ -17,7 +17,7 @@ SHORT_TEST = 8  # lines; a test this short serves as an example, and stays open
 TAGGED = re.compile(r"\$\$((?:(?!\$\$).)*?)\\tag\{(\d+)\}\s*\$\$", re.DOTALL)
 # Mathematics, code and links are matched only so that a number inside them is passed over.
 REFERENCE = re.compile(r"\$\$.*?\$\$|\$.*?\$|`.*?`|\[[^\]]*\]\(|(?<!\S)\((\d+)\)", re.DOTALL)
-SUBSCRIPT = re.compile(r"`.*?`|\$.*?\$|(?<=\b\w)_(\{[^{}]*\}|\([^()]*\)|[A-Za-z0-9]{1,2}\b)")
+SUBSCRIPT = re.compile(r"`.*?`|\$.*?\$|(?<=\b\w)_(\{[^{}]*\}|\([^()]*\)|[A-Za-z0-9]{1,2}(?![A-Za-z0-9_]))")
 
 
 def has_figure(cell: NotebookNode) -> bool:
