@@ -25,7 +25,9 @@ test: $(UV)
 types: $(UV)
 	$(RUN) --group test mypy
 
+# Where Python is told to write no bytecode, each notebook's process would otherwise compile the sources again.
 checks: $(UV)
+	$(RUN) --group test python -m compileall -q spca_nb tools
 	$(RUN) --group test pytest -n auto --dist worksteal
 
 # The tests again, with the oldest version of each dependency that pyproject.toml allows.
