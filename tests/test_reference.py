@@ -8,8 +8,8 @@ import re
 import pytest
 
 import spca_nb
-from tools.api import EXAMPLES, WIDTH, call, entries_of, examples, label, members, pictures, reference, source_of
-from tools.notebooks import ROOT
+from tools.api import WIDTH, call, entries_of, examples, label, members, pictures, reference, source_of
+from tools.notebooks import EXAMPLES, ROOT
 
 
 def test_every_public_name_has_an_entry_and_an_example():

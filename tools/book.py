@@ -10,7 +10,7 @@ from nbformat.v4 import new_markdown_cell
 from sphinx.cmd.build import build_main
 
 from tools.api import pictures, reference
-from tools.notebooks import ROOT, pages, parts
+from tools.notebooks import ROOT, parts
 from tools.page import for_readers
 
 SOURCE, SITE = ROOT / "build" / "book-source", ROOT / "build" / "book"
@@ -72,11 +72,12 @@ if __name__ == "__main__":
         shutil.rmtree(folder, ignore_errors=True)
     shutil.copytree(ROOT / "docs", SOURCE / "docs")
     write(ROOT / "static" / "book.css", (ROOT / "tools" / "book.css").read_bytes())
-    for page in pages():
-        notebook = for_readers(page)
-        if page == pages()[0]:
-            notebook.cells.append(new_markdown_cell(sidebar()))
-        write(page, nbformat.writes(notebook))
+    index = for_readers(ROOT / "index.ipynb", is_appendix=False)
+    index.cells.append(new_markdown_cell(sidebar()))
+    write(ROOT / "index.ipynb", nbformat.writes(index))
+    for part in parts():
+        for page in part["chapters"]:
+            write(page, nbformat.writes(for_readers(page, part["appendix"])))
     for page, content in {**appendices(), ROOT / "docs" / "api.md": reference()}.items():
         write(page, content)
     for name, picture in pictures().items():

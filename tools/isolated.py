@@ -15,11 +15,13 @@ import matplotlib.pyplot as plt
 from IPython.core.interactiveshell import InteractiveShell
 from traitlets.config import Config
 
+from tools.notebooks import ROOT
+
 
 def _run(cells: list[str], folder: Path, failures: Connection) -> None:
     os.chdir(folder)
     plt.switch_backend("agg")
-    os.environ.update(SPCA_NB_STILL="1", PYTHONPATH=str(Path(__file__).parent.parent))
+    os.environ.update(SPCA_NB_STILL="1", PYTHONPATH=str(ROOT))
     sys.stdout = open(os.devnull, "w", encoding="utf-8")  # noqa: SIM115
     shell = InteractiveShell.instance(config=Config(HistoryManager={"enabled": False}))
     for source in cells:

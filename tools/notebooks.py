@@ -24,14 +24,9 @@ def parts() -> list[dict]:
     ]
 
 
-def pages() -> list[Path]:
-    """The index, then the chapters in reading order."""
-    return [ROOT / "index.ipynb", *(chapter for part in parts() for chapter in part["chapters"])]
-
-
 def all_notebooks() -> list[Path]:
-    """The pages, and the examples of the API reference."""
-    return [*pages(), EXAMPLES]
+    """The index, the chapters in reading order, and the examples of the API reference."""
+    return [ROOT / "index.ipynb", *(chapter for part in parts() for chapter in part["chapters"]), EXAMPLES]
 
 
 def alt_text(source: str) -> str:

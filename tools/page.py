@@ -100,12 +100,11 @@ def with_subscripts(opening: str) -> str:
     return re.sub(r"^>.*", lowered, opening, flags=re.MULTILINE)
 
 
-def for_readers(path: Path) -> NotebookNode:
+def for_readers(path: Path, is_appendix: bool) -> NotebookNode:
     """The page of a notebook, which ends with links to its entries in the reference."""
     notebook, name = nbformat.read(path, as_version=4), path.relative_to(ROOT).with_suffix("").as_posix()
     link_equations(notebook, name.replace("/", "-"))
     notebook.cells[0].source = with_subscripts(notebook.cells[0].source)
-    is_appendix = path.parent.name not in ("guide", "papers")
     cells, notebook.cells = notebook.cells, []
     for cell in cells:
         if cell.cell_type != "code":
